@@ -1,0 +1,37 @@
+"""Take a trained spiking network to hardware, and prove that it is unchanged there.
+
+Only the names in `__all__` and the command line are public. They load on first use.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from neurodec.errors import NeurodecError
+
+if TYPE_CHECKING:
+    from neurodec.api import compile
+    from neurodec.importers.network import Network
+    from neurodec.importers.nir_file import load
+    from neurodec.importers.torch_module import from_torch
+    from neurodec.targets.engine import Engine
+
+__version__ = "0.1.0"
+__all__ = ["Engine", "Network", "NeurodecError", "compile", "from_torch", "load"]
+
+_HOMES = {
+    "Engine": "neurodec.targets.engine",
+    "Network": "neurodec.importers.network",
+    "compile": "neurodec.api",
+    "from_torch": "neurodec.importers.torch_module",
+    "load": "neurodec.importers.nir_file",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'neurodec' has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,1 @@
+"""Latency, operation counts, energy, sweeps and reports."""

@@ -1,0 +1,90 @@
+"""The `neurodec` command: its table of subcommands, and how it ends."""
+
+import logging
+import os
+import signal
+import sys
+from importlib import import_module
+from importlib.util import find_spec
+from typing import Annotated
+
+import typer
+
+from neurodec import __version__
+from neurodec.errors import NeurodecError
+from neurodec.notes import logger
+
+# Each is the function `command` of the module of that name.
+COMMANDS = (
+    *("demo", "inspect", "compile", "run", "verify", "bench", "report"),
+    *("convert", "decompose", "simulate"),
+    *("train", "evaluate", "baselines", "sweep", "stream"),
+    *("setup", "doctor"),
+)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"neurodec {__version__}")
+        raise typer.Exit
+
+
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """Take a trained spiking network to hardware, and prove that it is unchanged there.
+
+    \b
+    Example:
+      neurodec demo
+    """
+
+
+def build_app(arguments: list[str]) -> typer.Typer:
+    # Plain help text: drawing it with rich would triple the start-up time.
+    app = typer.Typer(
+        rich_markup_mode=None,
+        add_completion=False,
+        no_args_is_help=True,
+        pretty_exceptions_enable=False,
+        context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+    )
+    app.callback()(_root)
+    for name in arguments[:1] if arguments and arguments[0] in COMMANDS else COMMANDS:
+        if find_spec(f"neurodec.cli.{name}"):
+            app.command(name)(import_module(f"neurodec.cli.{name}").command)
+    return app
+
+
+def run(arguments: list[str]) -> int:
+    """Run one command and return its exit status: 0 done, 1 failed verification, 2 bad input."""
+    handler = logging.StreamHandler(sys.stderr)
+    handler.setFormatter(logging.Formatter("note: %(message)s"))
+    logger.addHandler(handler)
+    try:
+        build_app(arguments)(arguments, prog_name="neurodec")
+    except SystemExit as ending:
+        return ending.code if isinstance(ending.code, int) else 0
+    except NeurodecError as error:
+        return _refuse(str(error))
+    except MemoryError:
+        return _refuse("This job does not fit in memory. Use less data at once, as with --limit.")
+    except OSError as error:
+        place = f"{os.fsdecode(error.filename)}: " if error.filename else ""
+        return _refuse(f"{place}{error.strerror or error}. Check the path and the free space.")
+    finally:
+        logger.removeHandler(handler)
+    return 0
+
+
+def _refuse(message: str) -> int:
+    print(f"error: {message}", file=sys.stderr)
+    return 2
+
+
+def main() -> None:
+    # Unwind on SIGTERM as on Ctrl-C, so that workers end and partial files go.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    sys.exit(run(sys.argv[1:]))

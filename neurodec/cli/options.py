@@ -1,0 +1,69 @@
+"""Arguments and flags that several commands share, so that each means the same everywhere."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from neurodec.targets import TARGETS
+
+_TARGET_NAMES = ", ".join(TARGETS)
+
+Model = Annotated[
+    str, Argument(metavar="MODEL", help="A .nir file, or file.py:factory for a torch module.")
+]
+DataFile = Annotated[Path, Argument(metavar="DATA", help="Windows, spike trains or a recording.")]
+OutputFile = Annotated[Path, Option("--output", "-o", metavar="FILE", help="The file to write.")]
+OutputFolder = Annotated[Path, Option("--output", "-o", metavar="DIR", help="The folder to fill.")]
+
+Target = Annotated[str, Option("--target", metavar="T", help=f"One of: {_TARGET_NAMES}.")]
+Targets = Annotated[
+    list[str] | None,
+    Option("--target", metavar="T", help=f"Repeat it, or use commas, for any of: {_TARGET_NAMES}."),
+]
+
+Dt = Annotated[
+    float | None,
+    Option("--dt", metavar="SECONDS", help="The time step that the model was exported with."),
+]
+Reset = Annotated[
+    str | None,
+    Option("--reset", metavar="zero|subtract", help="The reset rule that it was trained with."),
+]
+Weights = Annotated[
+    Path | None, Option("--weights", metavar="FILE", help="A state dict for file.py:factory.")
+]
+InputShape = Annotated[
+    str | None,
+    Option(
+        "--input-shape",
+        metavar="N[,N...]",
+        help="One step of input for file.py:factory, without the batch axis.",
+    ),
+]
+
+Precision = Annotated[
+    str | None,
+    Option("--precision", metavar="float|fixed", help="By default, the target's own."),
+]
+Calibration = Annotated[
+    Path | None,
+    Option("--calibration", metavar="DATA", help="Typical input, to choose fixed-point scales."),
+]
+
+Fs = Annotated[
+    float | None,
+    Option("--fs", metavar="HZ", help="The sampling rate, for a file that does not state it."),
+]
+TimeUnit = Annotated[
+    str | None,
+    Option("--time-unit", metavar="s|ms|samples", help="The unit of the times in a text table."),
+]
+Events = Annotated[
+    Path | None, Option("--events", metavar="FILE", help="A table of labelled stretches.")
+]
+
+Limit = Annotated[int | None, Option("--limit", metavar="N", min=1, help="The first N windows.")]
+Threads = Annotated[int, Option("--threads", metavar="N", min=1, help="The threads to use.")]
+Seed = Annotated[int, Option("--seed", metavar="N", min=0, help="The seed of all random choices.")]
+Json = Annotated[bool, Option("--json", help="Print the result as one JSON document.")]

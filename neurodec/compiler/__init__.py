@@ -1,0 +1,1 @@
+"""The Program, and the lowering, passes and quantisation that produce it."""

@@ -1,0 +1,1 @@
+"""Spiking decoders, their training, and the classical baselines."""

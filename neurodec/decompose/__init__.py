@@ -1,0 +1,1 @@
+"""From HD-EMG to motor-unit spike trains, offline and online."""

@@ -1,0 +1,1 @@
+"""NIR files and live snnTorch or Norse modules, read into a Network."""

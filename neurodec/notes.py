@@ -1,0 +1,41 @@
+"""Notes and progress. Both go to standard error, so standard output stays the result."""
+
+import logging
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+logger = logging.getLogger("neurodec")
+
+_SECONDS_BETWEEN_LINES = 10.0
+
+
+def note(message: str) -> None:
+    """Tell the user of something inferred, repaired or substituted."""
+    logger.warning(message)
+
+
+@contextmanager
+def progress(description: str, total: int) -> Iterator[Callable[..., None]]:
+    """Yield `advance(count=1)`: a bar on a terminal, a line every ten seconds elsewhere."""
+    if sys.stderr.isatty():
+        from rich.console import Console
+        from rich.markup import escape
+        from rich.progress import Progress
+
+        with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
+            task = bar.add_task(escape(description), total=total)
+            yield lambda count=1: bar.advance(task, count)
+        return
+
+    done, last_line = 0, time.monotonic()
+
+    def advance(count: int = 1) -> None:
+        nonlocal done, last_line
+        done += count
+        if time.monotonic() - last_line > _SECONDS_BETWEEN_LINES:
+            print(f"{description}: {done} of {total}", file=sys.stderr, flush=True)
+            last_line = time.monotonic()
+
+    yield advance

@@ -1,0 +1,1 @@
+"""Recordings, spike trains, file readers, encoders and the simulator."""

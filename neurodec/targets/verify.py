@@ -1,0 +1,203 @@
+"""Holds a target against the reference, layer by layer, and tells rounding from a fault.
+
+The target runs with every layer as an output. Each reference layer is then fed the target's own
+outputs of the layers that it reads, so a difference shows where it arises and does not spread.
+In fixed point any difference is a fault. In float, a running bound on each voltage's rounding
+error decides: a spike may differ only where the voltage is within that bound of the threshold.
+"""
+
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from neurodec.compiler.program import Layer, Neurons, Program
+from neurodec.notes import progress
+from neurodec.targets import Options, find_target
+from neurodec.targets.engine import checked_input, decode, encode
+from neurodec.targets.reference import (
+    NeuronState,
+    ReferenceEngine,
+    batches,
+    initial_state,
+    layer_input,
+)
+
+# Rounding error allowed for each unit of magnitude summed: 16 float32 half-ulps, as summation
+# order and fused multiply-adds differ between targets. The floor covers flushed denormals.
+_RELATIVE_ERROR = 16 * 2.0**-24
+_ERROR_FLOOR = 1e-30
+
+
+@dataclass(frozen=True)
+class Difference:
+    layer: str
+    window: int
+    step: int
+    neuron: int
+    expected: float
+    found: float
+
+    def __str__(self) -> str:
+        return (
+            f"layer {self.layer!r}, step {self.step}, neuron {self.neuron} (window {self.window}): "
+            f"the reference gives {self.expected:.9g} and the target {self.found:.9g}"
+        )
+
+
+@dataclass
+class Verdict:
+    target: str
+    precision: str
+    windows: int = 0
+    identical_windows: int = 0  # in which every spike of every layer is the reference's
+    spikes: int = 0  # that the reference fired, in all layers
+    rounding_cases: int = 0  # neurons, in a window, that rounding moved across their threshold
+    first_rounding: Difference | None = None
+    fault: Difference | None = None
+
+    @property
+    def passed(self) -> bool:
+        return self.fault is None
+
+
+def verify(program: Program, x: np.ndarray, options: Options) -> Verdict:
+    """Compare the target in `options` with the reference on windows (batch, time, *input)."""
+    x = checked_input(x, ("batch", "time"), program.input_shape)
+    target, probed = find_target(options.target), program.probed()
+    spiking = np.concatenate([np.full(layer.size, layer.spiking) for layer in program.layers[1:]])
+    with ExitStack() as stack:
+        deployed = stack.enter_context(target.open_engine(program, options))
+        probe = None
+        if probed.outputs != program.outputs:
+            probe = stack.enter_context(target.open_engine(probed, options))
+        advance = stack.enter_context(progress(f"Verifying {options.target}", len(x)))
+        verdict = Verdict(deployed.target, program.precision)
+        for windows in batches(program, x, steps=x.shape[1]):
+            inputs = encode(program, windows.reshape(*windows.shape[:2], -1))
+            expected = ReferenceEngine(probed)._run(inputs)
+            found = deployed._run(inputs)
+            if probe:  # what counts for the output layers is the build that users get
+                output, found = found, probe._run(inputs)
+                found[..., _output_columns(program)] = output
+            same = found == expected
+            differing = np.flatnonzero(~same.all(axis=(1, 2)))
+            if len(differing):
+                _explain(program, inputs[differing], found[differing], differing, verdict)
+            verdict.windows += len(windows)
+            verdict.identical_windows += int(same[..., spiking].all(axis=(1, 2)).sum())
+            verdict.spikes += int(np.count_nonzero(expected[..., spiking]))
+            advance(len(windows))
+    return verdict
+
+
+def _starts(program: Program) -> np.ndarray:
+    """Layer n of a probed run lies between entries n - 1 and n."""
+    return np.cumsum([0, *(layer.size for layer in program.layers[1:])])
+
+
+def _output_columns(program: Program) -> np.ndarray:
+    starts = _starts(program)
+    return np.concatenate([np.arange(starts[n - 1], starts[n]) for n in program.outputs])
+
+
+def _explain(
+    program: Program, inputs: np.ndarray, found: np.ndarray, windows: np.ndarray, verdict: Verdict
+) -> None:
+    """Class the differences of these windows as rounding or as a fault, in the order of running."""
+    if verdict.fault:
+        return
+    traces = [inputs, *np.split(found.astype(program.dtype), _starts(program)[1:-1], axis=2)]
+    judges = [_Judge(program, layer, traces) for layer in program.layers[1:]]
+    before = [np.zeros_like(trace[:, 0]) for trace in traces]
+    for step in range(inputs.shape[1]):
+        now = [trace[:, step] for trace in traces]
+        for index, judge in enumerate(judges, start=1):
+            expected, faults, roundings = judge.step(now, before, now[index])
+            verdict.rounding_cases += int(roundings.sum())
+            marked = faults if faults.any() else roundings
+            if not marked.any():
+                continue
+            row, neuron = (int(n) for n in np.argwhere(marked)[0])
+            pair = np.stack([expected[row], now[index][row]])
+            values = decode(replace(program, outputs=(index,)), pair)[:, neuron].tolist()
+            window = verdict.windows + int(windows[row])
+            place = Difference(judge.layer.name, window, step, neuron, *values)
+            if faults.any():
+                verdict.fault = place
+                return
+            verdict.first_rounding = verdict.first_rounding or place
+        before = now
+
+
+class _Judge:
+    """One reference layer, with a bound on how far rounding can have moved its values."""
+
+    def __init__(self, program: Program, layer: Layer, traces: list[np.ndarray]) -> None:
+        batch = len(traces[0])
+        self.layer = layer
+        self.state = initial_state(layer, batch, program.dtype)
+        self.exact = program.precision == "fixed" or _rounds_nowhere(layer, traces)
+        self.magnitudes = replace(
+            layer,
+            synapses=tuple(replace(s, weight=np.abs(s.weight)) for s in layer.synapses),
+            bias=None if layer.bias is None else np.abs(layer.bias),
+        )
+        self.delayed_error = None
+        if not isinstance(self.state, NeuronState):
+            self.delayed_error = initial_state(layer, batch, program.dtype)
+        self.current_error = np.zeros((batch, layer.size))
+        self.voltage_error = np.zeros((batch, layer.size))
+        self.undecided = np.zeros((batch, layer.size), bool)  # a reset may have gone either way
+        self.diverged = np.zeros((batch, layer.size), bool)
+
+    def step(
+        self, now: list[np.ndarray], before: list[np.ndarray], found: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The expected output, the faults, and the neurons that rounding parts from it here."""
+        total = layer_input(self.layer, now, before)
+        expected = self.state.step(total) if self.state else total
+        differs = expected != found
+        if self.exact:
+            return expected, differs, np.zeros_like(differs)
+        summed = layer_input(self.magnitudes, [abs(v) for v in now], [abs(v) for v in before])
+        error, close = _RELATIVE_ERROR * summed + _ERROR_FLOOR, np.zeros_like(differs)
+        if isinstance(self.state, NeuronState):
+            error, close = self._neuron_error(self.state, error)
+        elif self.delayed_error:
+            error = self.delayed_error.step(error)
+        if not self.layer.spiking:
+            differs &= ~(np.abs(expected - found) <= error)
+        differs &= ~self.diverged
+        excused = differs & (close | self.undecided) & np.isfinite(found)
+        self.diverged |= excused
+        return expected, differs & ~excused, excused
+
+    def _neuron_error(self, state: NeuronState, error: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The bound on the voltage, and where it leaves open whether the neuron fires."""
+        neurons = state.neurons
+        self.current_error = np.abs(neurons.current_decay) * self.current_error + error
+        self.current_error += _RELATIVE_ERROR * np.abs(state.current)
+        terms = np.abs(state.peak) + np.abs(neurons.drive) + np.abs(neurons.reset_value)
+        error = np.abs(neurons.voltage_decay) * self.voltage_error + self.current_error
+        self.voltage_error = error = error + _RELATIVE_ERROR * terms
+        if neurons.threshold is None:
+            return error, np.zeros(error.shape, bool)
+        close = np.abs(state.peak - neurons.threshold) <= error
+        if neurons.emits == "voltage":
+            self.undecided |= close
+        if neurons.reset == "subtract_split":
+            self.undecided |= np.abs(state.voltage - neurons.threshold) <= error
+        if neurons.reset in ("zero", "zero_late"):
+            self.voltage_error = np.where(state.peak > neurons.threshold, 0, error)
+        return error, close
+
+
+def _rounds_nowhere(layer: Layer, traces: list[np.ndarray]) -> bool:
+    """Whether the layer only adds small whole numbers, so that even a tie has one right answer."""
+    arrays = [synapses.weight for synapses in layer.synapses]
+    arrays += [traces[synapses.source] for synapses in layer.synapses]
+    arrays += [] if layer.bias is None else [layer.bias]
+    if isinstance(layer.dynamics, Neurons):
+        arrays += layer.dynamics.arrays.values()
+    return all(((array == np.rint(array)) & (np.abs(array) <= 16)).all() for array in arrays)
