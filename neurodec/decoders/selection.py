@@ -1,0 +1,181 @@
+"""Selection by phase, muscle and class, and units that can be compared across subjects."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import TypeVar
+
+import numpy as np
+
+from neurodec.errors import NeurodecError
+from neurodec.signals.data import Data, Recording, SpikeTrains, Windows
+
+SomeData = TypeVar("SomeData", bound=Data)
+
+# The hand muscles of Tanzarella et al. (2023), Table I.
+MUSCLE_GROUPS = {
+    "intrinsic": ("FDI", "IIDI", "IIIDI", "IVDI", "ADM", "FPB", "APB", "OPP"),
+    "extrinsic": ("ECU", "EDC", "ECR", "FCU", "FDS", "FCR"),
+}
+
+
+@dataclass(frozen=True)
+class Selection:
+    """Names to keep, as the user gave them (each may be a list with commas). Empty keeps all."""
+
+    phases: Sequence[str] = ()
+    muscles: Sequence[str] = ()
+    classes: Sequence[str] = ()
+
+
+def class_names(data: Data) -> tuple[str, ...] | None:
+    """The name of each label, which is its number if the file gives none. None without labels."""
+    if isinstance(data, Windows):
+        labels, names = data.y, data.classes
+    else:
+        labels, names = data.annotations.labels, data.annotations.classes
+    if labels is None or labels.dtype.kind == "f":
+        return None
+    return names or tuple(str(label) for label in range(int(labels.max(initial=-1)) + 1))
+
+
+def relabel(labels: np.ndarray, names: Sequence[str], onto: Sequence[str]) -> np.ndarray:
+    """Indices into `names` as indices into `onto`; -1 for no label, and for names not there."""
+    position = {name: index for index, name in enumerate(onto)}
+    table = np.array([*(position.get(name, -1) for name in names), -1], np.int32)
+    return table[np.where(labels < 0, len(names), labels.astype(np.int32))]
+
+
+def _find(asked: Sequence[str], known: Iterable[str], what: str) -> list[str]:
+    """The known names that were asked for, in any letter case, in their own order."""
+    known = list(dict.fromkeys(known))
+    found = set()
+    for flag in asked:
+        for name in [flag] if flag in known else [part.strip() for part in flag.split(",")]:
+            alike = [other for other in known if other.casefold() == name.casefold()]
+            if not alike:
+                raise NeurodecError(
+                    f"The data has no {what} {name!r}. Choose from: {', '.join(known)}."
+                )
+            found.update([name] if name in known else alike)
+    return [name for name in known if name in found]
+
+
+def _lacking(what: str) -> NeurodecError:
+    return NeurodecError(f"The data names no {what}, so --{what} cannot select. Leave it out.")
+
+
+def select(data: SomeData, selection: Selection) -> SomeData:
+    """`data` with other muscles' units removed, and other phases and classes unlabelled."""
+    chosen: Data = data
+    if selection.muscles:
+        units = muscle_units(chosen, selection.muscles)
+        assert isinstance(chosen, SpikeTrains)
+        chosen = keep_units(chosen, units)
+    if selection.phases:
+        chosen = _select_phases(chosen, selection.phases)
+    if selection.classes:
+        chosen = _select_classes(chosen, selection.classes)
+    return chosen  # type: ignore[return-value]
+
+
+def _select_phases(data: Data, asked: Sequence[str]) -> Recording | SpikeTrains:
+    if isinstance(data, Windows) or (phases := data.annotations.phases) is None:
+        raise _lacking("phase")
+    known = data.annotations
+    if known.labels is None:
+        raise NeurodecError("--phase selects among labelled samples, and the data has no labels.")
+    names = known.phase_names or tuple(str(phase) for phase in range(int(phases.max()) + 1))
+    kept = relabel(phases, names, _find(asked, names, "phase")) >= 0
+    labels = np.where(kept, known.labels.astype(np.int32), -1)
+    return replace(data, annotations=replace(known, labels=labels, classes=class_names(data)))
+
+
+def _select_classes(data: Data, asked: Sequence[str]) -> Data:
+    if (names := class_names(data)) is None:
+        raise _lacking("class")
+    kept = tuple(_find(asked, names, "class"))
+    if not isinstance(data, Windows):
+        assert data.annotations.labels is not None
+        labels = relabel(data.annotations.labels, names, kept)
+        return replace(data, annotations=replace(data.annotations, labels=labels, classes=kept))
+    assert data.y is not None
+    labels = relabel(data.y, names, kept)
+    rows = labels >= 0
+    trials = None if data.trials is None else data.trials[rows]
+    return replace(data, x=data.x[rows], y=labels[rows], trials=trials, classes=kept)
+
+
+def muscle_units(data: Data, asked: Sequence[str]) -> np.ndarray:
+    """The units of the muscles named. `intrinsic` and `extrinsic` stand for their muscles."""
+    if not isinstance(data, SpikeTrains) or data.muscles is None:
+        raise _lacking("muscle")
+    groups = {
+        group: members
+        for group, members in MUSCLE_GROUPS.items()
+        if any(muscle.upper() in members for muscle in data.muscles)
+    }
+    found = _find(asked, [*data.muscles, *groups], "muscle")
+    members = {muscle for name in found for muscle in groups.get(name, ())}
+    return np.flatnonzero([name in found or name.upper() in members for name in data.muscles])
+
+
+def keep_units(trains: SpikeTrains, units: Sequence[int] | np.ndarray) -> SpikeTrains:
+    """The trains of `units`, renumbered in that order."""
+    units = np.asarray(units, np.int64)
+    position = np.full(trains.unit_count, -1)
+    position[units] = np.arange(len(units))
+    renumbered = position[trains.units]
+    kept = renumbered >= 0
+
+    def reordered(names: tuple[str, ...] | None) -> tuple[str, ...] | None:
+        return None if names is None else tuple(names[unit] for unit in units)
+
+    return replace(
+        trains,
+        samples=trains.samples[kept],
+        units=renumbered[kept],
+        unit_count=len(units),
+        unit_names=reordered(trains.unit_names),
+        muscles=reordered(trains.muscles),
+        quality={name: values[units] for name, values in trains.quality.items()},
+    )
+
+
+def _muscles(trains: SpikeTrains) -> tuple[str, ...]:
+    return trains.muscles or ("",) * trains.unit_count
+
+
+def shared_unit_counts(subjects: Sequence[SpikeTrains]) -> dict[str, int]:
+    """For each muscle, the fewest units that any subject has. Unassigned units go under ""."""
+    shared = Counter(_muscles(subjects[0]))
+    for trains in subjects[1:]:
+        shared &= Counter(_muscles(trains))
+    if not shared:
+        raise NeurodecError(
+            "No muscle has units in every one of these files. "
+            "Give files of the same muscles, under the same names."
+        )
+    return dict(shared)
+
+
+def most_active_units(trains: SpikeTrains, counts: Mapping[str, int]) -> np.ndarray:
+    """For each muscle in turn, its units with the most discharges, the most active first."""
+    order = np.argsort(-np.bincount(trains.units, minlength=trains.unit_count), kind="stable")
+    muscles = np.array(_muscles(trains))[order]
+    chosen = []
+    for muscle, count in counts.items():
+        units = order[muscles == muscle] if muscle else order
+        if len(units) < count:
+            raise NeurodecError(
+                f"The model takes {count} units{f' of muscle {muscle}' if muscle else ''}, and "
+                f"the data has {len(units)}. Train again with this file among the others."
+            )
+        chosen.append(units[:count])
+    return np.concatenate(chosen)
+
+
+def comparable_units(subjects: Sequence[SpikeTrains]) -> list[SpikeTrains]:
+    """Each subject's most active units, the same number of each muscle (Tanzarella, II-G)."""
+    counts = shared_unit_counts(subjects)
+    return [keep_units(trains, most_active_units(trains, counts)) for trains in subjects]
