@@ -1,0 +1,99 @@
+"""What a data file holds, as plain values for `inspect` and `--json`."""
+
+from typing import Any
+
+import numpy as np
+
+from neurodec.signals.data import Annotations, Data, Recording, SpikeTrains, Windows
+
+# A longer gap is a pause between contractions, not an interval of a steady discharge.
+_LONGEST_INTERVAL_S = 0.25
+
+
+def describe(data: Data) -> dict[str, Any]:
+    """A JSON-able summary. What is unknown is absent. A memory-mapped signal is not read."""
+    if isinstance(data, Windows):
+        summary = _windows(data)
+    else:
+        summary = _recording(data) if isinstance(data, Recording) else _spike_trains(data)
+        summary |= _annotations(data.annotations, data.fs)
+    return {key: value for key, value in summary.items() if value is not None}
+
+
+def _counts(indices: np.ndarray, names: tuple[str, ...] | None) -> dict[str, int]:
+    counts = np.bincount(indices[indices >= 0], minlength=len(names or ())).tolist()
+    if names:
+        return dict(zip(names, counts, strict=False))
+    return {str(index): count for index, count in enumerate(counts) if count}
+
+
+def _trial_count(trials: np.ndarray | None) -> int | None:
+    return None if trials is None else len(np.unique(trials[trials >= 0]))
+
+
+def _windows(windows: Windows) -> dict[str, Any]:
+    y = windows.y
+    counts = _counts(y, windows.classes) if y is not None and y.dtype.kind != "f" else None
+    return {
+        "kind": "windows",
+        "windows": len(windows.x),
+        "steps": windows.x.shape[1],
+        "input_shape": list(windows.x.shape[2:]),
+        "dtype": windows.x.dtype.name,
+        "target": None if y is None else "continuous" if counts is None else "classes",
+        "classes": list(counts or windows.classes or ()) or None,
+        "class_windows": counts,
+        "trials": _trial_count(windows.trials),
+        "simulated": windows.simulated,
+    }
+
+
+def _recording(recording: Recording) -> dict[str, Any]:
+    length, channels = recording.signal.shape
+    return {
+        "kind": "recording",
+        "channels": channels,
+        "samples": length,
+        "fs_hz": float(recording.fs),
+        "duration_s": length / recording.fs,
+        "dtype": recording.signal.dtype.name,
+        "grids": None if recording.grids is None else len(np.unique(recording.grids)),
+        **(_units(recording.spike_trains) if recording.spike_trains else {}),
+    }
+
+
+def _spike_trains(trains: SpikeTrains) -> dict[str, Any]:
+    return {
+        "kind": "spike trains",
+        "samples": int(trains.sample_count),
+        "fs_hz": float(trains.fs),
+        "duration_s": trains.sample_count / trains.fs,
+        **_units(trains),
+    }
+
+
+def _units(trains: SpikeTrains) -> dict[str, Any]:
+    order = np.argsort(trains.units, kind="stable")
+    intervals = np.diff(trains.samples[order])[np.diff(trains.units[order]) == 0] / trains.fs
+    steady = intervals[(intervals > 0) & (intervals <= _LONGEST_INTERVAL_S)]
+    return {
+        "units": int(trains.unit_count),
+        "discharges": len(trains.samples),
+        "unit_discharges": np.bincount(trains.units, minlength=trains.unit_count).tolist(),
+        "discharge_rate_hz": round(float(1 / steady.mean()), 2) if len(steady) else None,
+        "muscles": list(dict.fromkeys(trains.muscles)) if trains.muscles else None,
+    }
+
+
+def _annotations(annotations: Annotations, fs: float) -> dict[str, Any]:
+    labels = annotations.labels
+    counts = {} if labels is None else _counts(labels, annotations.classes)
+    return {
+        "classes": list(counts or annotations.classes or ()) or None,
+        "class_duration_s": {name: round(count / fs, 3) for name, count in counts.items()} or None,
+        "trials": _trial_count(annotations.trials),
+        "phases": list(annotations.phase_names) if annotations.phase_names else None,
+        "force": annotations.force is not None,
+        "subject": annotations.subject,
+        "simulated": annotations.simulated,
+    }

@@ -1,0 +1,149 @@
+"""Checks that every reader shares, so that what leaves a reader is well formed."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from neurodec.errors import NeurodecError
+from neurodec.notes import note
+from neurodec.signals.data import Annotations, SpikeTrains
+
+# Far more than any recording has, and few enough that an array with one entry each fits memory.
+MOST_UNITS = MOST_CLASSES = 100_000
+LAST_SAMPLE = 2**40
+
+
+def numbers(values: Any, name: str) -> np.ndarray:
+    array = values if isinstance(values, np.ndarray) else np.asarray(values)
+    if array.dtype.kind not in "buif":
+        raise NeurodecError(f"{name} must hold real numbers, and holds {array.dtype}.")
+    return array
+
+
+def vector(values: Any, name: str, length: int | None = None, per: str = "") -> np.ndarray:
+    """A row or a column as a 1-D array, with one entry for each of `length` things."""
+    array = np.asarray(values)
+    if sum(size != 1 for size in array.shape) > 1 and array.size:
+        raise NeurodecError(f"{name} must be one row or column, and has the shape {array.shape}.")
+    if length is not None and array.size != length:
+        raise NeurodecError(
+            f"{name} has {array.size} entries for {length} {per}s. Give one for each {per}."
+        )
+    return array.reshape(-1)
+
+
+def whole_numbers(values: Any, name: str, least: int, most: int = LAST_SAMPLE) -> np.ndarray:
+    array = numbers(values, name)
+    if array.dtype.kind == "f" and (fractions := array[array != np.rint(array)]).size:
+        raise NeurodecError(f"{name} must hold whole numbers, and holds {fractions[0]:g}.")
+    for extreme in (array.min().item(), array.max().item()) if array.size else ():
+        if not least <= extreme <= most:
+            raise NeurodecError(
+                f"{name} must hold numbers from {least} to {most}, and holds {extreme:g}."
+            )
+    return array.astype(np.int64)
+
+
+def names(values: Any, name: str, length: int | None = None, per: str = "") -> tuple[str, ...]:
+    return tuple(
+        entry.decode(errors="replace") if isinstance(entry, bytes) else str(entry)
+        for entry in vector(values, name, length, per).tolist()
+    )
+
+
+def categories(
+    values: np.ndarray, name: str, known: tuple[str, ...] | None, least: int = -1
+) -> tuple[np.ndarray, tuple[str, ...] | None]:
+    """Indices into the names, from indices or from the names themselves ('' = none)."""
+    if known is not None and len(set(known)) < len(known):
+        twice = next(entry for entry in known if known.count(entry) > 1)
+        raise NeurodecError(f"The name {twice!r} stands twice. Give each class its own name.")
+    if values.dtype.kind in "US":
+        distinct, inverse = np.unique(values, return_inverse=True)
+        found = names(distinct, name)
+        known = tuple(entry for entry in found if entry) if known is None else known
+        index = {entry: number for number, entry in enumerate(known)}
+        if least < 0:
+            index.setdefault("", -1)
+        if unknown := [entry for entry in found if entry not in index]:
+            raise NeurodecError(f"{name} holds {unknown[0]!r}, which is not among {list(known)}.")
+        return np.array([index[entry] for entry in found], np.int64)[inverse], known
+    indices = whole_numbers(values, name, least, MOST_CLASSES)
+    if known is not None and indices.size and indices.max() >= len(known):
+        raise NeurodecError(
+            f"{name} goes up to {indices.max()}, and there are {len(known)} names for it. "
+            "Count from 0, and give a name for each value."
+        )
+    return indices, known
+
+
+def signal_array(values: Any, name: str) -> np.ndarray:
+    """(samples, channels). More channels than samples can only be a transposed array."""
+    signal = numbers(values, name)
+    if signal.ndim == 1:
+        signal = signal[:, np.newaxis]
+    if signal.ndim != 2 or signal.size == 0:
+        raise NeurodecError(f"{name} must be (samples, channels), and is {signal.shape}.")
+    return signal
+
+
+def upright(signal: np.ndarray, name: str) -> np.ndarray:
+    if signal.shape[1] > signal.shape[0]:
+        note(f"{name} is {signal.shape}: it is read as transposed, (channels, samples).")
+        return signal.T
+    return signal
+
+
+def spike_trains(
+    samples: np.ndarray,
+    units: np.ndarray,
+    fs: float,
+    unit_count: int,
+    sample_count: int | None = None,
+    **details: Any,
+) -> SpikeTrains:
+    """Discharges in order of time, all of them within the recording."""
+    last = int(samples.max(initial=-1))
+    if sample_count is not None and last >= sample_count:
+        raise NeurodecError(
+            f"A discharge falls on sample {last} (counting from 0), and the recording has "
+            f"{sample_count} samples. Check that both come from the same stretch."
+        )
+    order = np.lexsort((units, samples))
+    return SpikeTrains(
+        samples=samples[order],
+        units=units[order],
+        fs=fs,
+        unit_count=unit_count,
+        sample_count=last + 1 if sample_count is None else sample_count,
+        **details,
+    )
+
+
+def from_unit_lists(
+    discharges: Sequence[np.ndarray],
+    fs: float,
+    sample_count: int | None,
+    annotations: Annotations,
+    quality: Mapping[str, Any] | None = None,
+    **details: Any,
+) -> SpikeTrains:
+    """Spike trains from one array of 0-based samples for each unit."""
+    kept = {}
+    for name, values in (quality or {}).items():
+        figures = numbers(values, name).astype(np.float64).reshape(-1)
+        if len(figures) == len(discharges):
+            kept[name] = figures
+        elif len(figures):
+            note(f"{name} has {len(figures)} values for {len(discharges)} units, and is left out.")
+    return spike_trains(
+        np.concatenate([np.empty(0, np.int64), *discharges]),
+        np.repeat(np.arange(len(discharges)), [len(train) for train in discharges]),
+        fs,
+        len(discharges),
+        sample_count,
+        quality=kept,
+        annotations=annotations,
+        **details,
+    )

@@ -1,0 +1,65 @@
+"""Writes data as our .npz, which every reader of NumPy files opens."""
+
+import os
+import struct
+import zipfile
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+
+from neurodec.files import atomic_file
+from neurodec.signals.data import Data, Recording, SpikeTrains, Windows
+from neurodec.signals.readers.arrays import QUALITY_PREFIX, VERSION, VERSION_KEY
+from neurodec.signals.readers.numpy_files import MAPPED_KEYS
+
+_ALIGNMENT = 64
+_PADDING_FIELD = 0xD935  # the zip "extra field" that is registered for alignment
+
+
+def write_data(path: str | os.PathLike[str], data: Data, **extra: np.ndarray) -> None:
+    """Write `data` whole or not at all. The same data always gives the same bytes.
+
+    `extra` arrays are stored beside it, and `read_data` passes over them.
+    """
+    arrays = {**extra, **_arrays(data), VERSION_KEY: VERSION}
+    with (
+        atomic_file(path) as partial,
+        partial.open("wb") as file,
+        zipfile.ZipFile(file, "w") as archive,
+    ):
+        for key, value in arrays.items():
+            if value is None:
+                continue
+            member = zipfile.ZipInfo(f"{key}.npy")
+            if key in MAPPED_KEYS:
+                # Left uncompressed and aligned, so that it can be memory-mapped. The headers
+                # of the member, of the padding and of zip64 take 30, 4 and 20 bytes.
+                padding = -(file.tell() + len(member.filename) + 54) % _ALIGNMENT
+                member.extra = struct.pack("<HH", _PADDING_FIELD, padding) + bytes(padding)
+            else:
+                member.compress_type = zipfile.ZIP_DEFLATED
+            with archive.open(member, "w", force_zip64=True) as stream:
+                np.lib.format.write_array(stream, np.asarray(value), allow_pickle=False)
+
+
+def _members(instance: Any, *left_out: str) -> dict[str, Any]:
+    return {f.name: getattr(instance, f.name) for f in fields(instance) if f.name not in left_out}
+
+
+def _train_arrays(trains: SpikeTrains) -> dict[str, Any]:
+    quality = {QUALITY_PREFIX + name: values for name, values in trains.quality.items()}
+    return {**_members(trains, "quality", "annotations"), **quality}
+
+
+def _arrays(data: Data) -> dict[str, Any]:
+    if isinstance(data, Windows):
+        return _members(data)
+    arrays = _members(data.annotations)
+    for key in ("labels", "trials", "phases"):
+        if arrays[key] is not None and arrays[key].max(initial=0) < 2**15:
+            arrays[key] = arrays[key].astype(np.int16)
+    if isinstance(data, Recording):
+        trains = _train_arrays(data.spike_trains) if data.spike_trains else {}
+        return {**trains, **_members(data, "spike_trains", "annotations"), **arrays}
+    return {**_train_arrays(data), **arrays}
