@@ -1,0 +1,171 @@
+"""Chooses each layer's unit: the real value of 1 in the sum of its synapses.
+
+The ranges set the finest unit that does not overflow. Precision beyond what 8-bit weights can use
+is traded for headroom. The last factor of two goes to fitting the weights to their mantissas.
+"""
+
+from math import ceil, inf, log2
+
+import numpy as np
+
+from neurodec.compiler.program import INPUT_LIMIT, INPUT_SHIFT, STATE_LIMIT, Neurons, Program
+from neurodec.compiler.quantise.ranges import (
+    HEADROOM,
+    Activity,
+    Range,
+    expected_ranges,
+    worst_ranges,
+)
+from neurodec.compiler.quantise.weights import MAX_EXPONENT, SUM_LIMIT, Group
+
+DRIVE_MANTISSA, DRIVE_EXPONENT = 4095, 7
+STATE_UNITS = 1 << INPUT_SHIFT  # units of a neuron's state in one unit of its sum
+
+_ACCUMULATOR_LIMIT = 1 << 15  # Lava declares 16 bits for the input of Loihi's neuron
+_REAL_INPUT_PEAK = 1 << 11  # which leaves room for 16 times more before the input clips
+_CANDIDATES = 16
+
+
+class Scales:
+    def __init__(
+        self, program: Program, groups: list[list[Group]], activity: Activity | None
+    ) -> None:
+        self._program, self._groups = program, groups
+        self._expected = expected_ranges(program, activity)
+        input_peak = self._expected[0].output
+        self._worst = worst_ranges(program, input_peak)
+        self.units = [_input_scale(input_peak, activity is None or activity.whole_input)]
+        # The real value of one unit of each layer's output, as far as it is known yet.
+        self.outputs = {n: 1.0 for n, layer in enumerate(program.layers) if layer.spiking}
+        self.outputs[0] = self.units[0]
+        for index, layer in enumerate(program.layers[1:], start=1):
+            unit = self._unit(index)
+            self.units.append(unit)
+            is_voltage = isinstance(layer.dynamics, Neurons)
+            self.outputs.setdefault(index, unit / STATE_UNITS if is_voltage else unit)
+
+    def peak(self, index: int) -> float:
+        """The largest output to allow for, in the layer's own whole units."""
+        if self._program.layers[index].spiking:
+            return 1.0
+        return HEADROOM * self._expected[index].output / self.outputs[index]
+
+    def _unit(self, index: int) -> float:
+        layer = self._program.layers[index]
+        # The scale of a graded layer further on is not known yet: its synapses take what comes.
+        groups = [g for g in self._groups[index] if g.top and g.synapses.source in self.outputs]
+        finest = self._finest(index, groups)
+        if isinstance(layer.dynamics, Neurons):
+            roomy = self._fitting(index, self._worst[index])
+            wanted = max(finest, min(roomy, self._precise(index, groups)))
+        else:
+            exact = self._exact(index, groups)
+            if exact is not None and exact >= finest:
+                return exact
+            precise = self._precise(index, groups)
+            wanted = max(finest, precise if precise < inf else 0)
+        wanted = wanted or 2.0**-12  # the layer is zero throughout
+
+        # Powers of two come first, and win a tie: they hold whole and halved weights exactly.
+        reaches = [group.reach * self.outputs[group.synapses.source] for group in groups]
+        bases = [*reaches, 1.0]
+        for group, reach in zip(groups, reaches, strict=True):
+            bases += [reach / group.largest * 2 ** (n / _CANDIDATES) for n in range(_CANDIDATES)]
+        candidates = [base * 2.0 ** ceil(log2(wanted / base)) for base in bases]
+        return min(candidates, key=lambda unit: self._noise(groups, unit))
+
+    def _finest(self, index: int, groups: list[Group]) -> float:
+        """Any finer unit would overflow."""
+        layer, expected = self._program.layers[index], self._expected[index]
+        needed = expected.times(HEADROOM)
+        bounds = [
+            group.top * self.outputs[group.synapses.source] / (group.largest << MAX_EXPONENT)
+            for group in groups
+        ]
+        if isinstance(neurons := layer.dynamics, Neurons):
+            drive_limit = (DRIVE_MANTISSA << DRIVE_EXPONENT) / STATE_UNITS
+            bounds.append(_largest(neurons.drive) / drive_limit)
+            if layer.spiking:
+                bounds.append(expected.total / _ACCUMULATOR_LIMIT)
+                # A voltage that runs away saturates, rather than take the threshold's bits.
+                useful = max(1024 * _largest(neurons.threshold), 32 * needed.current)
+                needed.voltage = min(needed.voltage, useful + 32 * _largest(neurons.drive))
+        return max([self._fitting(index, needed), *bounds])
+
+    def _fitting(self, index: int, values: Range) -> float:
+        """The unit at which `values` just fit."""
+        layer = self._program.layers[index]
+        if not isinstance(neurons := layer.dynamics, Neurons):
+            return values.output / self._output_limit(index, 1 << 15)
+        state = max(
+            values.current,
+            values.voltage,
+            _largest(neurons.initial_current),
+            _largest(neurons.initial_voltage),
+        )
+        if neurons.threshold is not None and (layer.spiking or neurons.reset != "none"):
+            # A threshold that is out of reach stays so at the end of the state's range.
+            reachable = neurons.threshold < self._worst[index].voltage
+            levels = np.append(neurons.threshold[reachable], neurons.reset_value[reachable])
+            state = max(state, HEADROOM * _largest(levels))
+        unit = state / STATE_LIMIT
+        if not layer.spiking:
+            unit = max(unit, values.output / self._output_limit(index, 1 << 18))
+        return unit * STATE_UNITS
+
+    def _output_limit(self, index: int, least: int) -> float:
+        """The largest output with which the synapses that read it keep all their bits.
+
+        It is `least` or more: from there on, those synapses give up bits instead.
+        """
+        readers = [g for groups in self._groups for g in groups if g.synapses.source == index]
+        limits = [SUM_LIMIT * g.reach / (g.largest * g.row_sum) for g in readers if g.top]
+        return max(least, min([STATE_LIMIT, *limits]))
+
+    def _precise(self, index: int, groups: list[Group]) -> float:
+        """A unit whose rounding is lost in that of the weights."""
+        layer = self._program.layers[index]
+        bounds = [inf]
+        for group in groups:
+            source = group.synapses.source
+            typical = max(1.0, self.peak(source) / 64) * self.outputs[source]
+            bounds.append(typical * group.reach / group.largest / 8)
+        levels = [_largest(layer.bias)]
+        if isinstance(neurons := layer.dynamics, Neurons):
+            levels += [_largest(neurons.threshold), _largest(neurons.drive) * STATE_UNITS]
+        if len(groups) < sum(group.top > 0 for group in self._groups[index]):
+            levels.append(self._expected[index].total / 8)
+        return min(bounds + [level / 2048 for level in levels if level])
+
+    def _exact(self, index: int, groups: list[Group]) -> float | None:
+        """The unit in which a plain sum, such as a pool, is one of small whole numbers."""
+        if not groups or len(groups) < sum(group.top > 0 for group in self._groups[index]):
+            return None
+        unit = min(float(g.sample.min()) * self.outputs[g.synapses.source] for g in groups)
+        terms = [g.rows * (self.outputs[g.synapses.source] / unit) for g in groups]
+        if (bias := self._program.layers[index].bias) is not None:
+            terms.append(bias / unit)
+        whole = all(np.allclose(term, np.rint(term), rtol=1e-6, atol=0) for term in terms)
+        return unit if whole and not self._noise(groups, unit) else None
+
+    def _noise(self, groups: list[Group], unit: float) -> float:
+        """The power that the rounding of the weights adds to the sums, up to a constant."""
+        noise = 0.0
+        for group in groups:
+            source = group.synapses.source
+            error = group.mean_square_error(self.outputs[source] / unit, self.peak(source))
+            size = 1.0 if self._program.layers[source].spiking else self._expected[source].output
+            noise += error * group.count / len(group.rows) * size**2
+        return noise
+
+
+def _input_scale(peak: float, whole: bool) -> float:
+    """1 for spikes and counts. Else a power of two, and never 1, which refuses fractions."""
+    if whole and HEADROOM * peak <= INPUT_LIMIT:
+        return 1.0
+    power = ceil(log2(peak / _REAL_INPUT_PEAK))
+    return 2.0 ** max(power or -1, -126)
+
+
+def _largest(values: np.ndarray | None) -> float:
+    return 0.0 if values is None else float(np.abs(values).max(initial=0))

@@ -1,0 +1,201 @@
+"""Calibrates a network for fixed point, and measures what the change costs."""
+
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from neurodec.compiler.program import Program
+from neurodec.compiler.quantise import Activity, has_outliers, loihi_form, quantise
+from neurodec.errors import NeurodecError
+from neurodec.notes import note, progress
+from neurodec.predictions import predict
+from neurodec.targets.calibration import OverflowWatcher, RangeWatcher, Watched
+from neurodec.targets.engine import checked_input, encode
+from neurodec.targets.reference import batches
+
+# A large network is calibrated on a sample of the windows: as many as this work allows, counted
+# in neuron updates, of which one takes as long as some hundreds of multiplications.
+_WORK, _WEIGHTS_AN_UPDATE, _FEWEST_WINDOWS = 50_000_000, 500, 32
+# A second group of synapses costs memory and time. It must leave at most this share of the error.
+_WORTHWHILE = 0.8
+_TIME_CONSTANT_TOLERANCE = 0.05
+
+
+def to_fixed_point(
+    program: Program, calibration: np.ndarray | None = None, labels: np.ndarray | None = None
+) -> tuple[Program, dict[str, Any]]:
+    """The fixed-point Program, and a report of its scales and its loss, of which it gives a note.
+
+    `calibration` holds windows, (batch, time, *input), and `labels` their classes.
+    """
+    form = loihi_form(program)
+    report: dict[str, Any] = {"scales_from": "weights" if calibration is None else "calibration"}
+    if calibration is None:
+        fixed, layers = quantise(form)
+        note(
+            "Fixed point took its scales from the weights alone, and its loss is unmeasured. "
+            "Give --calibration data to measure it."
+        )
+    else:
+        x, labels = _checked(program, calibration, labels)
+        chosen = _sample(program, x)
+        sample, labels = x[chosen], None if labels is None else labels[chosen]
+        watcher = RangeWatcher(form)
+        expected = _outputs(watcher, sample, "Calibrating")
+        if form is not program:  # the loss is against the user's own network, to the last bit
+            expected = _outputs(Watched(program), sample, "Running in float")
+        _describe_input(program, x, watcher.activity)
+        fixed, layers, loss = _best(form, watcher.activity, sample, expected, labels)
+        for layer, count in zip(layers, loss.pop("overflows_by_index"), strict=True):
+            layer["overflows"] = count
+        report |= loss
+        share = f"{len(sample)} of the " if len(sample) < len(x) else ""
+        note(f"Fixed point, on {share}{len(x)} calibration windows: {describe_loss(loss)}")
+    _note_changes(layers)
+    return fixed, report | {"layers": layers}
+
+
+def measure_loss(
+    float_program: Program, fixed_program: Program, x: np.ndarray, labels: np.ndarray | None = None
+) -> dict[str, Any]:
+    """What fixed point changes on windows (batch, time, *input).
+
+    `agreement` is the share of equal predictions, and `output_error` the root mean square change
+    in the outputs summed over time, relative to their own. With labels there are `float_accuracy`
+    and `fixed_accuracy`. `overflows` has a count for each layer that had any, by name.
+    """
+    x, labels = _checked(float_program, x, labels)
+    expected = _outputs(Watched(float_program), x, "Running in float")
+    loss = _loss(fixed_program, x, expected, labels)
+    del loss["overflows_by_index"]
+    return loss
+
+
+def describe_loss(loss: dict[str, Any]) -> str:
+    """The result of `measure_loss` in a sentence or two."""
+    parts = [f"the summed outputs differ from float by {loss['output_error']:.2%}"]
+    if loss["outputs"] > 1:
+        parts = [f"{loss['agreement']:.2%} of predictions agree with float"]
+    if "float_accuracy" in loss:
+        parts.append(
+            f"accuracy is {loss['fixed_accuracy']:.2%} ({loss['float_accuracy']:.2%} in float)"
+        )
+    text = ", and ".join(parts) + "."
+    if loss["silent"]:
+        text += " The float output is zero throughout, so this says little: use livelier data."
+    if loss["overflows"]:
+        places = ", ".join(f"{name!r} ({n} times)" for name, n in loss["overflows"].items())
+        text += (
+            f" Values overflow in layer {places}. Calibrate on data like this if you have not, "
+            "or else shorten the windows or use --precision float."
+        )
+    return text
+
+
+def _checked(
+    program: Program, x: np.ndarray, labels: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray | None]:
+    x = checked_input(x, ("batch", "time"), program.input_shape)
+    if not x.size:
+        raise NeurodecError(
+            f"The data for fixed point is empty: its shape is {x.shape}. Give at least one window."
+        )
+    if labels is not None and np.shape(labels) != (len(x),):
+        raise NeurodecError(
+            f"There are {len(x)} windows, and the labels have shape {np.shape(labels)}. "
+            "Give one class for each window."
+        )
+    return x, None if labels is None else np.asarray(labels)
+
+
+def _sample(program: Program, x: np.ndarray) -> np.ndarray | slice:
+    updates = sum(layer.size for layer in program.layers)
+    work = x.shape[1] * (updates + program.weight_count // _WEIGHTS_AN_UPDATE)
+    count = max(_FEWEST_WINDOWS, _WORK // work)
+    if count >= len(x):
+        return slice(None)
+    # Steps of the golden ratio are even, yet fall in with no order that the classes come in.
+    places = np.arange(count) * (np.sqrt(5) - 1) / 2 % 1
+    return np.unique((places * len(x)).astype(int))
+
+
+def _describe_input(program: Program, x: np.ndarray, activity: Activity) -> None:
+    """From all the windows, as a sample could miss the one with a fraction in it."""
+    seen = activity.ranges[0]
+    for windows in batches(program, x, steps=x.shape[1]):
+        values = encode(program, windows)
+        seen.total = seen.output = max(seen.output, float(np.abs(values).max()))
+        activity.whole_input &= bool((values == np.rint(values)).all())
+
+
+def _best(
+    form: Program,
+    activity: Activity,
+    x: np.ndarray,
+    expected: np.ndarray,
+    labels: np.ndarray | None,
+) -> tuple[Program, list[dict[str, Any]], dict[str, Any]]:
+    """With outliers clipped or set apart, whichever the calibration data shows to be better."""
+    fixed, layers = quantise(form, activity, split_outliers=False)
+    loss = _loss(fixed, x, expected, labels)
+    if (loss["output_error"] or loss["silent"]) and has_outliers(form):
+        split, split_layers = quantise(form, activity, split_outliers=True)
+        split_loss = _loss(split, x, expected, labels)
+        if split_loss["output_error"] <= _WORTHWHILE * loss["output_error"]:
+            return split, split_layers, split_loss
+    return fixed, layers, loss
+
+
+def _outputs(watched: Watched, x: np.ndarray, description: str) -> np.ndarray:
+    """Summed over time, as (batch, 1, outputs)."""
+    sums = []
+    with progress(description, len(x)) as advance:
+        for output in watched.run(x):
+            sums.append(output.sum(axis=1, keepdims=True, dtype=np.float64))
+            advance(len(output))
+    return np.concatenate(sums)
+
+
+def _loss(
+    fixed: Program, x: np.ndarray, expected: np.ndarray, labels: np.ndarray | None
+) -> dict[str, Any]:
+    if not np.isfinite(expected).all():
+        raise NeurodecError(
+            "The network's output overflows even in float on this data. Check the data's scale."
+        )
+    watcher = OverflowWatcher(fixed)
+    found = _outputs(watcher, x, "Running in fixed point")
+    size = np.linalg.norm(expected) or np.linalg.norm(found) or 1.0
+    overflows: dict[str, int] = {}
+    for layer, count in zip(fixed.layers, watcher.overflows, strict=True):
+        if count:
+            overflows[layer.name] = overflows.get(layer.name, 0) + count
+    loss: dict[str, Any] = {
+        "windows": len(x),
+        "outputs": prod(fixed.output_shape),
+        "agreement": float(np.mean(predict(found) == predict(expected))),
+        "output_error": float(np.linalg.norm(found - expected) / size),
+        "silent": not expected.any(),
+        "overflows": overflows,
+        "overflows_by_index": watcher.overflows,
+    }
+    if labels is not None and (known := labels >= 0).any():
+        loss["float_accuracy"] = float(np.mean((predict(expected) == labels)[known]))
+        loss["fixed_accuracy"] = float(np.mean((predict(found) == labels)[known]))
+    return loss
+
+
+def _note_changes(layers: list[dict[str, Any]]) -> None:
+    for key, change in (
+        ("clipped_weights", "clipped outlier weights"),
+        ("outlier_weights", "gave outlier weights a second group of synapses"),
+    ):
+        if places := [f"{layer[key]} in {layer['name']!r}" for layer in layers if layer[key]]:
+            note(f"Fixed point {change}: {', '.join(places)}.")
+    for layer in layers:
+        if (error := layer.get("time_constant_error", 0)) > _TIME_CONSTANT_TOLERANCE:
+            note(
+                f"Layer {layer['name']!r} decays too slowly for 12 bits: "
+                f"fixed point changes its leak by up to {error:.0%}."
+            )
