@@ -1,0 +1,118 @@
+"""Finds a power meter that works, and records it in the background."""
+
+from contextlib import closing
+from threading import Event, Thread
+from time import perf_counter
+from typing import List, Optional, Sequence
+
+import numpy as np
+
+from .sensors import Ina3221, Jtop, Meter, Rapl, Sample, Samples, SensorError, Tegrastats
+
+# The fewer programs between us and the sensor, the less power the measuring itself takes.
+METERS = {"ina3221": Ina3221, "jtop": Jtop, "tegrastats": Tegrastats, "rapl": Rapl}
+
+_START_S = 10.0  # the longest wait for a first sample
+_STALL_S = 1.0  # the longest wait for a later one, if five intervals are shorter
+
+
+class NoMeter(Meter):
+    """Stands where no meter works, and says why."""
+
+    name = "none"
+
+    def __init__(self, reason: str) -> None:
+        self.reason = reason
+
+    def present(self) -> bool:
+        return False
+
+    def samples(self) -> Samples:
+        raise SensorError(self.reason)
+
+
+def find_meter(candidates: Optional[Sequence[Meter]] = None) -> Meter:
+    """The first meter that gives a sample, or else a `NoMeter`. It is left switched off."""
+    if candidates is None:
+        candidates = [kind() for kind in METERS.values()]
+    faults = []
+    for meter in candidates:
+        if meter.present():
+            try:
+                with Recording(meter):
+                    return meter
+            except SensorError as error:
+                faults.append(str(error))
+    looked_for = ", ".join(meter.name for meter in candidates)
+    return NoMeter(" ".join(faults) or f"This machine has no power sensor (tried {looked_for}).")
+
+
+def mean_power(samples: Sequence[Sample], counts_energy: bool) -> float:
+    """The energy between the first sample and the last, over the time between them."""
+    times, values = np.array(samples).T
+    if counts_energy:
+        joules = values[-1] - values[0]
+    else:
+        joules = np.sum(np.diff(times) * (values[1:] + values[:-1]) / 2)
+    return float(joules / (times[-1] - times[0]))
+
+
+class Recording:
+    """Within a `with` block, a thread collects the meter's samples."""
+
+    def __init__(self, meter: Meter) -> None:
+        self.meter = meter
+        self._samples: List[Sample] = []
+        self._fault: Optional[Exception] = None
+        self._started, self._stop = Event(), Event()
+        self._thread = Thread(target=self._collect, daemon=True)
+
+    def __enter__(self) -> "Recording":
+        self._thread.start()
+        try:
+            if not self._started.wait(_START_S):
+                raise self._stalled(_START_S)
+            self._raise_fault()
+        except BaseException:
+            self.__exit__()
+            raise
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stop.set()
+        self._thread.join(2 * _STALL_S)  # a read that hangs in the kernel is left behind
+
+    def _collect(self) -> None:
+        try:
+            with closing(self.meter.samples()) as samples:
+                for sample in samples:
+                    if sample:
+                        self._samples.append(sample)
+                        self._started.set()
+                    if self._stop.is_set():
+                        return
+        except Exception as error:  # whatever a sensor does, the delays must be kept
+            self._fault = error
+        finally:
+            self._started.set()
+
+    def _raise_fault(self) -> None:
+        if isinstance(self._fault, SensorError):
+            raise self._fault
+        if self._fault:
+            raise SensorError(f"{self.meter.name} failed ({self._fault!r}). Try another meter.")
+
+    def _stalled(self, seconds: float) -> SensorError:
+        return SensorError(
+            f"{self.meter.name} stalled: it gave no new reading for {seconds:.1f} s. "
+            "Check the sensor, and run again."
+        )
+
+    def since(self, start: float) -> List[Sample]:
+        """The samples from `start` until now, if the sensor kept going throughout."""
+        samples, stop = [s for s in self._samples if s[0] >= start], perf_counter()
+        self._raise_fault()
+        gap = float(np.diff([start, *(time for time, _ in samples), stop]).max())
+        if len(samples) < 2 or gap > max(_STALL_S, 5 * self.meter.interval_s):
+            raise self._stalled(gap)
+        return samples
