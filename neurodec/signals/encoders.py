@@ -1,0 +1,252 @@
+"""Spike encoders for signals that are not decomposed.
+
+All are causal, and give the same frames however the samples are cut into chunks. Each filters
+the signal and holds it against a ladder of thresholds for every channel:
+
+    level     one spike if the RMS of the step is above the threshold
+    delta     send-on-delta: a spike when the signal is a threshold away from the last value sent
+    crossing  a spike when the magnitude rises through a multiple of the noise, as for nerves
+
+A frame is flat, (thresholds * channels), with the lowest threshold's channels first.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from neurodec.errors import NeurodecError
+from neurodec.notes import note
+from neurodec.signals.windowing import Clock
+
+ENCODERS = ("level", "delta", "crossing")
+LADDER = 8  # thresholds a channel, evenly spaced on a log scale, as muscle activity is
+NOISE_MULTIPLES = (2.0, 3.0, 4.0)
+
+# How much the strength of a repeated gesture varies, as standard deviations of the log gain.
+_SHARED_GAIN, _CHANNEL_GAIN = 0.2, 0.15
+_BLOCK_S = 0.5
+_MOST_VALUES_TO_FIT = 1 << 23
+
+
+@dataclass(frozen=True, eq=False)
+class Encoder:
+    kind: str
+    clock: Clock
+    sections: np.ndarray  # the filter, as second-order sections
+    thresholds: np.ndarray  # (thresholds, channels), in the signal's own unit
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "kind": self.kind,
+            "fs": self.clock.fs,
+            "step_s": self.clock.step_s,
+            "sections": self.sections.tolist(),
+            "thresholds": self.thresholds.tolist(),
+        }
+
+    @classmethod
+    def from_dict(cls, stored: Mapping[str, Any]) -> "Encoder":
+        return cls(
+            stored["kind"],
+            Clock(float(stored["fs"]), float(stored["step_s"])),
+            np.array(stored["sections"], np.float64).reshape(-1, 6),
+            np.array(stored["thresholds"], np.float64, ndmin=2),
+        )
+
+    @property
+    def channel_count(self) -> int:
+        return self.thresholds.shape[1]
+
+
+class Filter:
+    """Starts as if the first sample had always been there, so an offset makes no transient."""
+
+    def __init__(self, sections: np.ndarray, channel_count: int) -> None:
+        from scipy.signal import sosfilt
+
+        self._sosfilt = sosfilt
+        self._sections = sections
+        self._state = np.zeros((len(sections), 2, channel_count))
+        self._offset: np.ndarray | None = None
+
+    def push(self, chunk: ArrayLike) -> np.ndarray:
+        samples = np.asarray(chunk, np.float64)
+        if samples.ndim != 2 or samples.shape[1] != self._state.shape[2]:
+            raise NeurodecError(
+                f"The samples have shape {samples.shape}, and the encoder takes "
+                f"(samples, {self._state.shape[2]}). Give the channels that it was trained on."
+            )
+        check_finite(samples)
+        if not len(samples):
+            return samples
+        if self._offset is None:
+            self._offset = samples[0].copy()
+        filtered, self._state = self._sosfilt(
+            self._sections, samples - self._offset, axis=0, zi=self._state
+        )
+        return filtered
+
+
+def check_finite(signal: np.ndarray) -> None:
+    if signal.dtype.kind == "f" and not (finite := np.isfinite(signal).all(axis=0)).all():
+        raise NeurodecError(
+            f"Channel {np.argmin(finite)} (counting from 0) holds NaN or infinity, which cannot "
+            "be encoded. Fill the gaps, or set a dead channel to zero."
+        )
+
+
+class Comparator:
+    """Filtered samples in, the frames of the steps that they complete out."""
+
+    def __init__(self, encoder: Encoder) -> None:
+        self._encoder = encoder
+        self._steps_done = 0
+        self._waiting = np.zeros((0, encoder.channel_count))
+        self._last_sent = np.zeros(encoder.thresholds.shape)
+        self._was_above = np.zeros((1, *encoder.thresholds.shape), bool)
+        most = 1 if encoder.kind == "level" else encoder.clock.samples_per_step + 1
+        self.dtype = np.uint8 if most < 1 << 8 else np.int32
+
+    def push(self, filtered: np.ndarray) -> np.ndarray:
+        clock, thresholds = self._encoder.clock, self._encoder.thresholds
+        samples = np.concatenate([self._waiting, filtered])
+        begin = clock.first_sample(self._steps_done)
+        steps_done = int(clock.step_of(begin + len(samples)))
+        edges = clock.first_sample(np.arange(self._steps_done, steps_done + 1)) - begin
+        samples, self._waiting = samples[: edges[-1]], samples[edges[-1] :]
+        self._steps_done = steps_done
+        if not len(samples):
+            return np.zeros((0, thresholds.size), self.dtype)
+        if self._encoder.kind == "level":
+            frames = _step_rms(samples, edges)[:, np.newaxis] > thresholds
+        else:
+            find = self._send_on_delta if self._encoder.kind == "delta" else self._crossings
+            frames = np.add.reduceat(find(samples), edges[:-1], axis=0, dtype=self.dtype)
+        return frames.reshape(len(frames), -1).astype(self.dtype, copy=False)
+
+    def _send_on_delta(self, samples: np.ndarray) -> np.ndarray:
+        thresholds, last_sent = self._encoder.thresholds, self._last_sent
+        spikes = np.empty((len(samples), *thresholds.shape), bool)
+        for sample, sent in zip(samples, spikes, strict=True):
+            np.greater(np.abs(sample - last_sent), thresholds, out=sent)
+            np.copyto(last_sent, sample, where=sent)
+        return spikes
+
+    def _crossings(self, samples: np.ndarray) -> np.ndarray:
+        above = np.abs(samples)[:, np.newaxis] > self._encoder.thresholds
+        before = np.concatenate([self._was_above, above[:-1]])
+        self._was_above = above[-1:]
+        return above & ~before
+
+
+def _step_rms(samples: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.add.reduceat(samples**2, edges[:-1], axis=0) / np.diff(edges)[:, np.newaxis])
+
+
+def encode(encoder: Encoder, signal: np.ndarray) -> np.ndarray:
+    """(samples, channels) to frames (steps, inputs)."""
+    return encode_with_copies(encoder, signal, 0, np.random.default_rng(0))[0]
+
+
+def encode_with_copies(
+    encoder: Encoder, signal: np.ndarray, copies: int, random: np.random.Generator
+) -> np.ndarray:
+    """(1 + copies, steps, inputs): the signal's frames, then those under gains that wander."""
+    filter_ = Filter(encoder.sections, encoder.channel_count)
+    comparators = [Comparator(encoder) for _ in range(1 + copies)]
+    steps = int(encoder.clock.step_of(len(signal)))
+    frames = np.empty((1 + copies, steps, encoder.thresholds.size), comparators[0].dtype)
+    block = max(1, round(_BLOCK_S * encoder.clock.fs))
+    for begin in range(0, len(signal), block):
+        filtered = filter_.push(signal[begin : begin + block])
+        spread = random.normal(0, _CHANNEL_GAIN, (copies, encoder.channel_count))
+        gains = np.exp(spread + random.normal(0, _SHARED_GAIN, (copies, 1)))
+        step = encoder.clock.step_of(begin)
+        for copy, comparator, gain in zip(frames, comparators, [1.0, *gains], strict=True):
+            new = comparator.push(filtered * gain)
+            copy[step : step + len(new)] = new
+    return frames
+
+
+def fit_encoder(kind: str, stretches: Sequence[np.ndarray], clock: Clock) -> Encoder:
+    """Choose the filter and the thresholds from stretches (samples, channels) of training data."""
+    if kind not in ENCODERS:
+        raise NeurodecError(f"There is no encoder {kind!r}. Choose from: {', '.join(ENCODERS)}.")
+    pieces = _spread_pieces(stretches, max(round(3 * clock.fs), int(clock.first_sample(2))))
+    for piece in pieces:
+        check_finite(piece)
+    sections = _design_filter(kind, pieces, clock.fs)
+    filtered = [Filter(sections, piece.shape[1]).push(piece) for piece in pieces]
+    if kind == "level":
+        edges = [clock.first_sample(np.arange(clock.step_of(len(x)) + 1)) for x in filtered]
+        sizes = [_step_rms(x[: e[-1]], e) for x, e in zip(filtered, edges, strict=True) if e[-1]]
+    else:
+        sizes = [np.abs(np.diff(x, axis=0) if kind == "delta" else x) for x in filtered]
+    quantiles = {"level": (0.05, 0.99), "delta": (0.25, 0.98), "crossing": (0.5, 0.99)}[kind]
+    low, high = np.quantile(np.concatenate(sizes), quantiles, axis=0)
+
+    flat = high <= 0
+    if flat.all():
+        raise NeurodecError("Every channel of the recording is flat. Check the file.")
+    if flat.any():
+        note(f"Flat channels make no spikes: {', '.join(map(str, np.flatnonzero(flat)))}.")
+        low[flat], high[flat] = np.median(low[~flat]), np.median(high[~flat])
+    low = np.maximum(low, high / 1000)
+    if kind == "crossing":  # the median magnitude of Gaussian noise is 0.6745 of its deviation
+        return Encoder(kind, clock, sections, np.outer(NOISE_MULTIPLES, low / 0.6745))
+    return Encoder(kind, clock, sections, np.geomspace(low, high, LADDER))
+
+
+def _spread_pieces(stretches: Sequence[np.ndarray], longest: int) -> list[np.ndarray]:
+    """A sample of bounded size from all over the stretches."""
+    pieces = [
+        piece
+        for stretch in stretches
+        for piece in np.array_split(stretch, -(-len(stretch) // longest))
+    ]
+    values = sum(piece.size for piece in pieces)
+    count = max(min(len(pieces), 16), len(pieces) * _MOST_VALUES_TO_FIT // values)
+    return [pieces[index] for index in np.random.default_rng(0).permutation(len(pieces))[:count]]
+
+
+def _design_filter(kind: str, pieces: Sequence[np.ndarray], fs: float) -> np.ndarray:
+    """A high-pass against offset and movement, and a notch for each mains line that shows.
+
+    A notch rings after a strong contraction, so none is added without need.
+    """
+    from scipy.signal import butter, iirnotch
+
+    corner_hz = 300.0 if kind == "crossing" and fs >= 4000 else min(20.0, fs / 20)
+    sections = [butter(2, corner_hz, "highpass", fs=fs, output="sos")]
+    if lines := _mains_lines(pieces, fs):
+        note(f"The encoder removes mains hum at {', '.join(map(str, lines))} Hz.")
+    sections += [np.concatenate(iirnotch(line, line / 3, fs))[np.newaxis] for line in lines]
+    return np.concatenate(sections)
+
+
+def _mains_lines(pieces: Sequence[np.ndarray], fs: float) -> list[int]:
+    """The harmonics of 50 and 60 Hz that stand 6 dB out in a tenth of the channels or more."""
+    length = min(round(fs / 2), int(np.median([len(piece) for piece in pieces])))
+    if length < max(16, fs / 8):
+        return []
+    segments = [
+        piece[begin : begin + length]
+        for piece in pieces
+        for begin in range(0, len(piece) - length + 1, length)
+    ]
+    segments = segments[:: max(1, len(segments) // 64)]
+    taper = np.hanning(length)[:, np.newaxis]
+    spectra = (np.fft.rfft((x - x.mean(axis=0)) * taper, axis=0) for x in segments)
+    decibels = sum(20 * np.log10(np.abs(spectrum) + 1e-30) for spectrum in spectra)
+    decibels = np.asarray(decibels) / len(segments)
+    lines = []
+    for line in sorted({mains * harmonic for mains in (50, 60) for harmonic in range(1, 9)}):
+        centre = round(line * length / fs)
+        if centre + 4 < len(decibels):
+            around = np.median(decibels[centre + np.array([-4, -3, 3, 4])], axis=0)
+            if np.mean(decibels[centre] > around + 6) >= 0.1:
+                lines.append(line)
+    return lines
