@@ -1,0 +1,267 @@
+/* neurodec runtime: event lists, and the synapses that they drive.
+ *
+ * A layer lists the elements of its output that are not zero, in ascending order. Synapses do
+ * work for those alone. The generated model calls these kernels with constant sizes.
+ */
+#ifndef NEURODEC_RUNTIME_H
+#define NEURODEC_RUNTIME_H
+
+#include "neurodec_vector.h"
+
+/* How many vectors of sums stay in registers. */
+#define ND_DENSE_TILE 8
+#define ND_CONV_TILE (ND_LANES == 16 ? 27 : ND_LANES == 1 ? 8 : 12)
+
+/* The output of a layer, as synapses read it. */
+typedef struct {
+    const neurodec_index *events;
+    size_t count;
+    int graded;                   /* if not, every event is a spike, of value 1 */
+    const neurodec_value *values; /* if graded, the value of each element */
+} nd_source;
+
+/* A convolution's layer stores channel c at position p in element p * stride + c, so that all
+ * that one event adds at a position is contiguous. Other layers have one position. */
+typedef struct {
+    size_t positions, stride;
+} nd_layout;
+
+/* The place of a stored element in the model's own order, channels first. */
+ND_INLINE size_t nd_model_index(nd_layout layout, size_t stored)
+{
+    if (layout.positions == 1)
+        return stored;
+    return stored % layout.stride * layout.positions + stored / layout.stride;
+}
+
+ND_INLINE size_t nd_stored_index(nd_layout layout, size_t index)
+{
+    return index % layout.positions * layout.stride + index / layout.positions;
+}
+
+/* Add `first + n` to the list for each bit n, and return its new length. The vector forms
+ * write past that length in place of branching; lists have room for it. */
+ND_INLINE size_t nd_append(neurodec_index *events, size_t count, size_t first, nd_bits bits)
+{
+#if ND_LANES == 1
+    if (bits)
+        events[count++] = (neurodec_index)first;
+    return count;
+#else
+    const size_t end = count + (size_t)__builtin_popcountll(bits);
+#if defined(__AVX512VBMI2__) && NEURODEC_INDEX_BITS == 16
+    const __m512i places = _mm512_set_epi64(
+        0x3f3e3d3c3b3a3938, 0x3736353433323130, 0x2f2e2d2c2b2a2928, 0x2726252423222120,
+        0x1f1e1d1c1b1a1918, 0x1716151413121110, 0x0f0e0d0c0b0a0908, 0x0706050403020100);
+    const __m512i packed = _mm512_maskz_compress_epi8(bits, places);
+    const __m512i base = _mm512_set1_epi16((short)first);
+    const __m512i low = _mm512_cvtepu8_epi16(_mm512_castsi512_si256(packed));
+    _mm512_storeu_si512(events + count, _mm512_add_epi16(low, base));
+    if (end > count + 32) {
+        const __m512i high = _mm512_cvtepu8_epi16(_mm512_extracti64x4_epi64(packed, 1));
+        _mm512_storeu_si512(events + count + 32, _mm512_add_epi16(high, base));
+    }
+#else
+    do {
+        ND_UNROLL
+        for (size_t n = 0; n < 4; n++) {
+            const size_t place = (size_t)__builtin_ctzll(bits | UINT64_C(1) << 63);
+            events[count++] = (neurodec_index)(first + place);
+            bits &= bits - 1;
+        }
+    } while (bits);
+#endif
+    return end;
+#endif
+}
+
+/* List the values that are not zero, reading no further than `size`. Returns 0 if one of them
+ * is NaN or infinite. */
+ND_INLINE int nd_scan(neurodec_index *events, size_t *count, const neurodec_value *values,
+                      size_t size)
+{
+    nd_vector poison = nd_all(0);
+    size_t listed = 0;
+    neurodec_value few[ND_LANES] = {0};
+    if (size < ND_LANES) {
+        memcpy(few, values, size * sizeof *few);
+        values = few;
+        size = ND_LANES;
+    }
+    for (size_t block = 0; block < size; block += ND_BLOCK) {
+        nd_bits bits = 0;
+        ND_UNROLL
+        for (size_t lane = 0; lane < ND_BLOCK; lane += ND_LANES) {
+            const size_t i = block + lane;
+            if (i < size) {
+                const size_t overlap = i + ND_LANES > size ? i + ND_LANES - size : 0;
+                const nd_vector value = nd_load(values + i - overlap);
+                bits |= nd_mask_bits(nd_not_zero(value)) >> overlap << lane;
+                poison = (nd_vector)((nd_signed)poison + (nd_signed)(value * nd_all(0)));
+            }
+        }
+        listed = nd_append(events, listed, block, bits);
+    }
+    *count = listed;
+    return !nd_mask_bits(nd_not_zero(poison));
+}
+
+/* What one event adds through the weights at `weight`. */
+ND_INLINE nd_vector nd_weighted(const neurodec_weight *weight, nd_source source, size_t event)
+{
+    const nd_vector weights = nd_load_weights(weight);
+    return source.graded ? weights * nd_all(source.values[event]) : weights;
+}
+
+ND_INLINE void nd_add_one(neurodec_value *sum, neurodec_weight weight, nd_source source,
+                          size_t event)
+{
+    const nd_scalar value = source.graded ? (nd_scalar)source.values[event] : 1;
+    *sum = (neurodec_value)((nd_scalar)*sum + (nd_scalar)weight * value);
+}
+
+ND_INLINE void nd_dense_tile(neurodec_value *sum, const neurodec_weight *weight, size_t size,
+                             size_t vectors, nd_source source)
+{
+    nd_vector tile[ND_DENSE_TILE];
+    ND_UNROLL
+    for (size_t v = 0; v < ND_DENSE_TILE; v++)
+        tile[v] = nd_all(0);
+    for (size_t n = 0; n < source.count; n++) {
+        const size_t event = source.events[n];
+        const neurodec_weight *row = weight + event * size;
+        ND_UNROLL
+        for (size_t v = 0; v < vectors; v++)
+            tile[v] += nd_weighted(row + v * ND_LANES, source, event);
+    }
+    ND_UNROLL
+    for (size_t v = 0; v < vectors; v++)
+        nd_store(sum + v * ND_LANES, tile[v]);
+}
+
+/* Set `sum` to the total of the events' rows of `weight`, which is [inputs][size]. */
+ND_INLINE void nd_dense(neurodec_value *sum, const neurodec_weight *weight, size_t size,
+                        nd_source source)
+{
+    const size_t width = ND_DENSE_TILE * ND_LANES, whole = size - size % width;
+    for (size_t i = 0; i != whole; i += width)
+        nd_dense_tile(sum + i, weight + i, size, ND_DENSE_TILE, source);
+    if (whole != size)
+        nd_dense_tile(sum + whole, weight + whole, size, (size - whole) / ND_LANES, source);
+}
+
+/* Add element-wise synapses to `sum`, between layers that are stored in different orders. */
+ND_INLINE void nd_one_to_one(neurodec_value *sum, nd_layout to, const neurodec_weight *weight,
+                             nd_layout from, nd_source source)
+{
+    for (size_t n = 0; n < source.count; n++) {
+        const size_t event = source.events[n], index = nd_model_index(from, event);
+        nd_add_one(sum + nd_stored_index(to, index), weight[index], source, event);
+    }
+}
+
+/* One axis of a convolution. Input coordinate x has the phase (x + padding) % stride, and meets
+ * up to `taps` kernel entries. Tap t lands at offset targets[x * taps + t] of the sums. */
+typedef struct {
+    size_t length, padding, stride, taps;
+    const uint32_t *targets;
+} nd_axis;
+
+/* Its weights are [row phase][column phase][input channel][row tap][column tap][width]. */
+typedef struct {
+    nd_axis rows, columns;
+    size_t channels;       /* of the input */
+    size_t group_channels; /* input channels in a group */
+    size_t width;          /* stored output channels in a group */
+    nd_layout from;
+    int channels_last; /* `from` has this input's own channels and positions */
+    size_t discard;    /* where taps land that fall outside the output; their targets exceed it */
+} nd_conv;
+
+ND_INLINE size_t nd_target(nd_conv conv, const uint32_t *row, const uint32_t *column)
+{
+    const size_t target = (size_t)*row + *column;
+    return target < conv.discard ? target : conv.discard;
+}
+
+/* Add a run of events that share a position and a group. Event e has the weights at
+ * weight + (e - first) * their size. They are summed in registers, a tile at a time. */
+ND_INLINE void nd_conv_run(neurodec_value *sum, const neurodec_weight *weight, nd_conv conv,
+                           const uint32_t *row, const uint32_t *column, nd_source run)
+{
+    const size_t all = conv.width / ND_LANES, first = run.events[0];
+    const size_t size = conv.rows.taps * conv.columns.taps * conv.width;
+    const size_t vectors = all <= ND_CONV_TILE ? all : all % 8 == 0 ? 8 : all % 4 == 0 ? 4 : 1;
+    const size_t across = conv.columns.taps * all <= ND_CONV_TILE ? conv.columns.taps : 1;
+    const size_t down = size / ND_LANES <= ND_CONV_TILE ? conv.rows.taps : 1;
+    const size_t held = down * across * vectors;
+
+    for (size_t start = 0; start < size; start += held * ND_LANES) {
+        const size_t tap = start / conv.width;
+        nd_vector tile[ND_CONV_TILE];
+        ND_UNROLL
+        for (size_t v = 0; v < held; v++)
+            tile[v] = nd_weighted(weight + start + v * ND_LANES, run, first);
+        for (size_t n = 1; n < run.count; n++) {
+            const size_t event = run.events[n];
+            const neurodec_weight *next = weight + (event - first) * size + start;
+            ND_UNROLL
+            for (size_t v = 0; v < held; v++)
+                tile[v] += nd_weighted(next + v * ND_LANES, run, event);
+        }
+        ND_UNROLL
+        for (size_t v = 0; v < held; v++) {
+            const size_t y = tap / conv.columns.taps + v / vectors / across;
+            const size_t x = tap % conv.columns.taps + v / vectors % across;
+            neurodec_value *to = sum + nd_target(conv, row + y, column + x) + start % conv.width;
+            to += v % vectors * ND_LANES;
+            nd_store(to, nd_load(to) + tile[v]);
+        }
+    }
+}
+
+/* Add a convolution to `sum`. */
+ND_INLINE void nd_convolve(neurodec_value *sum, const neurodec_weight *weights, nd_conv conv,
+                           nd_source source)
+{
+    const size_t positions = conv.rows.length * conv.columns.length;
+    const size_t size = conv.rows.taps * conv.columns.taps * conv.width;
+    /* Decided by the model alone, so that the order of addition is the same at every width. */
+    const int in_runs = !NEURODEC_VECTORISED || conv.width % 16 == 0;
+
+    for (size_t n = 0; n < source.count;) {
+        const size_t event = source.events[n], index = nd_model_index(conv.from, event);
+        const size_t channel = conv.channels_last ? event % conv.from.stride : index / positions;
+        const size_t position = conv.channels_last ? event / conv.from.stride : index % positions;
+        const size_t y = conv.rows.length == 1 ? 0 : position / conv.columns.length;
+        const size_t x = position - y * conv.columns.length;
+        const size_t phase = (y + conv.rows.padding) % conv.rows.stride * conv.columns.stride +
+                             (x + conv.columns.padding) % conv.columns.stride;
+        const size_t group = conv.group_channels == conv.channels ? 0 : channel / conv.group_channels;
+        const neurodec_weight *weight = weights + (phase * conv.channels + channel) * size;
+        const uint32_t *row = conv.rows.targets + y * conv.rows.taps;
+        const uint32_t *column = conv.columns.targets + x * conv.columns.taps;
+        neurodec_value *group_sum = sum + group * conv.width;
+        nd_source run = source;
+
+        run.events += n;
+        run.count = 1;
+        if (in_runs) {
+            const size_t end = event - channel + (group + 1) * conv.group_channels;
+            if (conv.channels_last && conv.group_channels > 1)
+                while (n + run.count < source.count && run.events[run.count] < end)
+                    run.count++;
+            nd_conv_run(group_sum, weight, conv, row, column, run);
+        } else {
+            for (size_t down = 0; down < conv.rows.taps; down++)
+                for (size_t across = 0; across < conv.columns.taps; across++) {
+                    neurodec_value *to = group_sum + nd_target(conv, row + down, column + across);
+                    for (size_t c = 0; c < conv.width; c++)
+                        nd_add_one(to + c, *weight++, source, event);
+                }
+        }
+        n += run.count;
+    }
+}
+
+#endif

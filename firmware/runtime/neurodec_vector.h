@@ -1,0 +1,243 @@
+/* neurodec runtime: arithmetic on ND_LANES values at once.
+ *
+ * One lane is plain C99, and is what a microcontroller runs. With GCC or Clang on x86-64 or
+ * AArch64, the same operations work on 4, 8 or 16 lanes. Each value sees the same operations in
+ * the same order at every width, so results do not depend on the processor, provided that the
+ * compiler does not fuse multiplications with additions (-ffp-contract=off).
+ *
+ * Fixed point is held unsigned, where C defines overflow, and is read as two's complement.
+ */
+#ifndef NEURODEC_VECTOR_H
+#define NEURODEC_VECTOR_H
+
+#include <string.h>
+
+#include "neurodec_model.h"
+
+#if !NEURODEC_VECTORISED || !defined(__GNUC__) || defined(NEURODEC_ONE_LANE)
+#define ND_LANES 1
+#elif defined(__AVX512F__)
+#define ND_LANES 16
+#elif defined(__AVX2__)
+#define ND_LANES 8
+#elif defined(__SSE2__) || defined(__aarch64__)
+#define ND_LANES 4
+#else
+#define ND_LANES 1
+#endif
+
+#if ND_LANES > 4
+#include <immintrin.h>
+#elif defined(__SSE2__)
+#include <emmintrin.h>
+#elif ND_LANES == 4
+#include <arm_neon.h>
+#endif
+
+/* Sizes reach the kernels as constants, so inlining specialises them for each layer. */
+#if defined(__GNUC__)
+#define ND_INLINE static inline __attribute__((always_inline, unused))
+#else
+#define ND_INLINE static inline
+#endif
+
+#if defined(__clang__)
+#define ND_UNROLL /* it unrolls these loops unasked, and warns if asked before it can */
+#elif defined(__GNUC__) && __GNUC__ >= 8
+#define ND_UNROLL _Pragma("GCC unroll 32")
+#else
+#define ND_UNROLL
+#endif
+
+#if NEURODEC_FIXED_POINT
+typedef uint32_t nd_scalar;
+#else
+typedef float nd_scalar;
+#endif
+
+/* nd_bits has one bit for each of ND_BLOCK neurons. */
+#if ND_LANES == 1
+#define ND_BLOCK 1
+typedef uint32_t nd_bits;
+typedef nd_scalar nd_vector;
+typedef int32_t nd_integers;
+typedef neurodec_value nd_signed;
+#else
+#define ND_BLOCK 64
+typedef uint64_t nd_bits;
+typedef nd_scalar nd_vector __attribute__((vector_size(4 * ND_LANES)));
+typedef int32_t nd_integers __attribute__((vector_size(4 * ND_LANES)));
+typedef neurodec_value nd_signed __attribute__((vector_size(4 * ND_LANES)));
+#endif
+
+ND_INLINE nd_vector nd_load(const neurodec_value *from)
+{
+#if ND_LANES == 1
+    return (nd_vector)*from;
+#else
+    nd_vector vector;
+    memcpy(&vector, from, sizeof vector);
+    return vector;
+#endif
+}
+
+ND_INLINE void nd_store(neurodec_value *to, nd_vector vector)
+{
+#if ND_LANES == 1
+    *to = (neurodec_value)vector;
+#else
+    memcpy(to, &vector, sizeof vector);
+#endif
+}
+
+/* The same value in every lane. */
+ND_INLINE nd_vector nd_all(neurodec_value value)
+{
+    const nd_vector zero = {0};
+    return (nd_scalar)value - zero;
+}
+
+ND_INLINE nd_vector nd_load_weights(const neurodec_weight *from)
+{
+#if !NEURODEC_FIXED_POINT
+    return nd_load(from);
+#elif ND_LANES == 1
+    return (nd_vector)(int32_t)*from;
+#elif ND_LANES == 16 && NEURODEC_WEIGHT_BITS == 8
+    return (nd_vector)_mm512_cvtepi8_epi32(_mm_loadu_si128((const void *)from));
+#elif ND_LANES == 16
+    return (nd_vector)_mm512_cvtepi16_epi32(_mm256_loadu_si256((const void *)from));
+#elif ND_LANES == 8 && NEURODEC_WEIGHT_BITS == 8
+    return (nd_vector)_mm256_cvtepi8_epi32(_mm_loadl_epi64((const void *)from));
+#elif ND_LANES == 8
+    return (nd_vector)_mm256_cvtepi16_epi32(_mm_loadu_si128((const void *)from));
+#else
+    const nd_integers wide = {from[0], from[1], from[2], from[3]};
+    return (nd_vector)wide;
+#endif
+}
+
+/* Comparisons give an nd_mask. NaN counts as not zero. */
+#if ND_LANES == 16
+
+typedef __mmask16 nd_mask;
+
+#if NEURODEC_FIXED_POINT
+#define nd_greater(a, b) _mm512_cmpgt_epi32_mask((__m512i)(a), (__m512i)(b))
+#define nd_not_zero(a) _mm512_cmpneq_epi32_mask((__m512i)(a), _mm512_setzero_si512())
+#else
+#define nd_greater(a, b) _mm512_cmp_ps_mask((__m512)(a), (__m512)(b), _CMP_GT_OQ)
+#define nd_not_zero(a) _mm512_cmp_ps_mask((__m512)(a), _mm512_setzero_ps(), _CMP_NEQ_UQ)
+#endif
+
+ND_INLINE nd_vector nd_choose(nd_mask mask, nd_vector yes, nd_vector no)
+{
+    return (nd_vector)_mm512_mask_blend_epi32(mask, (__m512i)no, (__m512i)yes);
+}
+
+ND_INLINE nd_bits nd_mask_bits(nd_mask mask) { return mask; }
+
+#else
+
+typedef nd_integers nd_mask;
+
+#define nd_greater(a, b) ((nd_mask)((nd_signed)(a) > (nd_signed)(b)))
+#define nd_not_zero(a) ((nd_mask)((a) != nd_all(0)))
+
+ND_INLINE nd_vector nd_choose(nd_mask mask, nd_vector yes, nd_vector no)
+{
+#if ND_LANES == 1
+    return mask ? yes : no;
+#else
+    return (nd_vector)((mask & (nd_mask)yes) | (~mask & (nd_mask)no));
+#endif
+}
+
+ND_INLINE nd_bits nd_mask_bits(nd_mask mask)
+{
+#if ND_LANES == 1
+    return (nd_bits)mask;
+#elif ND_LANES == 8
+    return (nd_bits)_mm256_movemask_ps((__m256)mask);
+#elif defined(__SSE2__)
+    return (nd_bits)_mm_movemask_ps((__m128)mask);
+#else
+    const nd_mask places = {1, 2, 4, 8};
+    return vaddvq_u32((uint32x4_t)(mask & places));
+#endif
+}
+
+#endif
+
+/* `value` in the lanes of `mask`, and zero in the others. */
+ND_INLINE nd_vector nd_only(nd_mask mask, nd_vector value)
+{
+    return nd_choose(mask, value, nd_all(0));
+}
+
+#if NEURODEC_FIXED_POINT
+
+#define ND_STATE_LIMIT (INT32_C(1) << 23)
+
+/* value * 2^exponent, rounding down. */
+ND_INLINE nd_vector nd_shift(nd_vector value, int exponent)
+{
+    if (exponent >= 0)
+        return value << exponent;
+    return (nd_vector)((nd_signed)value >> -exponent);
+}
+
+/* state * decay / 4096, rounding towards zero. Two products keep it within 32 bits. */
+ND_INLINE nd_vector nd_decay(nd_vector state, nd_vector decay)
+{
+    const nd_vector sign = nd_shift(state, -31);
+    const nd_vector size = (state ^ sign) - sign;
+    const nd_vector decayed = (size >> 12) * decay + (((size & 4095u) * decay) >> 12);
+    return (decayed ^ sign) - sign;
+}
+
+/* The current wraps at 24 bits. As in Lava, an overflow is corrected once. */
+ND_INLINE nd_vector nd_wrap(nd_vector current)
+{
+    const nd_vector turn = nd_all(2 * ND_STATE_LIMIT);
+    const nd_mask high = nd_greater(current, nd_all(ND_STATE_LIMIT));
+    const nd_mask low = nd_greater(nd_all(1 - ND_STATE_LIMIT), current);
+    return nd_choose(high, current - turn, nd_choose(low, current + turn, current));
+}
+
+/* The voltage saturates at 24 bits. */
+ND_INLINE nd_vector nd_saturate(nd_vector voltage)
+{
+    const nd_vector top = nd_all(ND_STATE_LIMIT - 1), bottom = nd_all(1 - ND_STATE_LIMIT);
+#if ND_LANES == 16
+    const __m512i raised = _mm512_max_epi32((__m512i)voltage, (__m512i)bottom);
+    return (nd_vector)_mm512_min_epi32(raised, (__m512i)top);
+#else
+    voltage = nd_choose(nd_greater(voltage, top), top, voltage);
+    return nd_choose(nd_greater(bottom, voltage), bottom, voltage);
+#endif
+}
+
+#else
+
+ND_INLINE nd_vector nd_decay(nd_vector state, nd_vector decay) { return state * decay; }
+
+#endif
+
+/* In a long silence the state decays into denormal numbers, which are slow on x86. */
+#if defined(__SSE2__) && !NEURODEC_FIXED_POINT
+ND_INLINE unsigned nd_flush_denormals(void)
+{
+    const unsigned mode = _mm_getcsr();
+    _mm_setcsr(mode | 0x8040u);
+    return mode;
+}
+
+ND_INLINE void nd_restore_denormals(unsigned mode) { _mm_setcsr(mode); }
+#else
+ND_INLINE unsigned nd_flush_denormals(void) { return 0; }
+
+ND_INLINE void nd_restore_denormals(unsigned mode) { (void)mode; }
+#endif
+
+#endif

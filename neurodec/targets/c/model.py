@@ -1,0 +1,127 @@
+"""Assembles the generated C files of a Program."""
+
+from pathlib import Path
+from string import Template
+
+import numpy as np
+
+from neurodec.compiler.program import Program
+from neurodec.files import bundled
+from neurodec.targets.c.layers import LayerWriter, indented, output_forms
+from neurodec.targets.c.passes import keep_previous_outputs, separate_unlike_convolutions
+from neurodec.targets.c.storage import Storage, c_type, literal
+
+RUNTIME_HEADERS = ("neurodec_runtime.h", "neurodec_vector.h")
+_MOST_VALUES_AS_TEXT = 1 << 20  # compilers take minutes over longer initialisers
+_VALUES_A_LINE = {"f": 6, "i": 16, "u": 8}
+
+
+def _filled(template: str, **fields: object) -> str:
+    text = (Path(__file__).parent / f"{template}.in").read_text(encoding="utf-8")
+    return Template(text).substitute(fields)
+
+
+def _block(lines: list[str]) -> str:
+    return "\n".join(indented(lines))
+
+
+class Model:
+    """A Program as C. Its code depends on the sizes and decays alone, never on the weights."""
+
+    def __init__(self, program: Program, vectorised: bool) -> None:
+        program = keep_previous_outputs(separate_unlike_convolutions(program))
+        self.storage = storage = Storage(program, vectorised)
+        writers = [LayerWriter(storage, index) for index in range(1, len(program.layers))]
+        functions = ["\n".join(writer.function()) for writer in writers]
+        at_reset = [line for writer in writers for line in writer.at_reset]
+        self.source = _filled(
+            "neurodec_model.c",
+            layers="\n\n".join(functions),
+            step=_block(self._step()),
+            initial_state="".join(f"\n{line}" for line in indented(at_reset)),
+        )
+        if not storage.tables:
+            storage.table("unused", np.zeros(1, np.int32))  # C has no empty struct
+
+    def _step(self) -> list[str]:
+        storage, program = self.storage, self.storage.program
+        events, count = storage.events(0)
+        lines = [
+            f"if (!nd_scan({events}, &{count}, input, NEURODEC_INPUTS))",
+            "    return NEURODEC_BAD_INPUT;",
+        ]
+        if output_forms(storage, 0)[1]:
+            lines.append(f"memcpy({storage.output(0)}, input, NEURODEC_INPUTS * sizeof *input);")
+        lines += [f"layer{index}(s, p, input);" for index in range(1, len(program.layers))]
+        start = 0
+        for index in program.outputs:
+            layout, values = storage.layouts[index], storage.output(index)
+            size = program.layers[index].size
+            if layout.flat:
+                lines.append(f"memcpy(output + {start}, {values}, {size} * sizeof *output);")
+            else:
+                lines += [
+                    f"for (size_t c = 0; c < {layout.channels}; c++)",
+                    f"    for (size_t n = 0; n < {layout.positions}; n++)",
+                    f"        output[{start} + c * {layout.positions} + n] = "
+                    f"{values}[n * {layout.stride} + c];",
+                ]
+            start += size
+        return lines
+
+    @property
+    def header(self) -> str:
+        storage, program = self.storage, self.storage.program
+        fixed = program.precision == "fixed"
+        state = [f"neurodec_value {name}[{length}];" for name, length in storage.values.items()]
+        state += [f"neurodec_index {name}[{n}];" for name, n in storage.event_lists.items()]
+        state += [f"size_t {name};" for name in storage.counters]
+        tables = [
+            f"{c_type(table)} {name}[{table.size}];" for name, table in storage.tables.items()
+        ]
+        return _filled(
+            "neurodec_model.h",
+            inputs=program.layers[0].size,
+            outputs=int(np.prod(program.output_shape)),
+            fixed_point=int(fixed),
+            input_scale=literal(np.float32(program.layers[0].scale)),
+            output_scales=", ".join(
+                literal(np.float32(program.layers[index].scale)) for index in program.outputs
+            ),
+            output_sizes=", ".join(str(program.layers[index].size) for index in program.outputs),
+            value="int32_t" if fixed else "float",
+            vectorised=int(storage.vectorised),
+            weight=c_type(np.empty(0, storage.weight_dtype)),
+            weight_bits=8 * storage.weight_dtype.itemsize,
+            index_bits=storage.index_bits,
+            parameters=_block(tables),
+            state=_block(state),
+        )
+
+    def code_files(self) -> dict[str, str]:
+        """All but the parameters."""
+        runtime = bundled("firmware/runtime")
+        files = {name: (runtime / name).read_text(encoding="utf-8") for name in RUNTIME_HEADERS}
+        return files | {"neurodec_model.h": self.header, "neurodec_model.c": self.source}
+
+    def pack_parameters(self, memory: np.ndarray) -> np.ndarray:
+        """Fill `memory`, of `storage.parameter_bytes` bytes, as the parameter struct."""
+        return np.concatenate([t.view(np.uint8) for t in self.storage.tables.values()], out=memory)
+
+    def write(self, directory: Path) -> None:
+        files, tables = self.code_files(), self.storage.tables
+        if sum(table.size for table in tables.values()) > _MOST_VALUES_AS_TEXT:
+            packed = self.pack_parameters(np.empty(self.storage.parameter_bytes, np.uint8))
+            packed.tofile(directory / "neurodec_parameters.bin")
+            files["neurodec_parameters.c"] = _filled("neurodec_parameters_binary.c")
+        else:
+            lines = [line for name, table in tables.items() for line in _initialiser(name, table)]
+            files["neurodec_parameters.c"] = _filled("neurodec_parameters.c", tables=_block(lines))
+        for name, text in files.items():
+            (directory / name).write_text(text, encoding="utf-8")
+
+
+def _initialiser(name: str, table: np.ndarray) -> list[str]:
+    texts, width = [literal(value) for value in table], _VALUES_A_LINE[table.dtype.kind]
+    rows = [", ".join(texts[start : start + width]) + "," for start in range(0, len(texts), width)]
+    return [f".{name} = {{", *indented(rows), "},"]

@@ -1,0 +1,63 @@
+"""Rewrites that leave a Program's outputs as they are, and bring it within the C kernels' reach."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from neurodec.compiler.program import Conv, Layer, OneToOne, Program, Synapses
+
+
+def keep_previous_outputs(program: Program) -> Program:
+    """A layer has one output buffer, so recurrent synapses must run before their source does.
+
+    Those that run after it read a copy instead, which is made at the end of the step.
+    """
+    layers, copies = list(program.layers), dict[int, int]()
+
+    def redirected(index: int, synapses: Synapses) -> Synapses:
+        if not synapses.recurrent or synapses.source >= index:
+            return synapses
+        if synapses.source not in copies:
+            source = program.layers[synapses.source]
+            copies[synapses.source] = len(layers)
+            layers.append(Layer(name=source.name, shape=source.shape, synapses=()))
+            same = _identity(program, synapses.source, source.size)
+            layers[-1] = replace(layers[-1], synapses=(same,))
+        return replace(synapses, source=copies[synapses.source])
+
+    for index, layer in enumerate(program.layers):
+        layers[index] = replace(layer, synapses=tuple(redirected(index, s) for s in layer.synapses))
+    return replace(program, layers=tuple(layers))
+
+
+def separate_unlike_convolutions(program: Program) -> Program:
+    """A layer is stored in the order of its first convolution.
+
+    Another one with a different number of channels gets a layer of its own, just before.
+    """
+    for index, layer in enumerate(program.layers):
+        convs = [synapses for synapses in layer.synapses if isinstance(synapses, Conv)]
+        odd = next((c for c in convs if c.output_shape[0] != convs[0].output_shape[0]), None)
+        if odd is None:
+            continue
+        same = _identity(program, index, layer.size)
+        layers = [
+            replace(
+                one, synapses=tuple(same if s is odd else _moved(s, index) for s in one.synapses)
+            )
+            for one in program.layers
+        ]
+        layers.insert(
+            index, Layer(name=layer.name, shape=layer.shape, synapses=(_moved(odd, index),))
+        )
+        outputs = tuple(output + (output >= index) for output in program.outputs)
+        return separate_unlike_convolutions(replace(program, layers=tuple(layers), outputs=outputs))
+    return program
+
+
+def _identity(program: Program, source: int, size: int) -> OneToOne:
+    return OneToOne(source=source, weight=np.ones(size, program.dtype))
+
+
+def _moved(synapses: Synapses, inserted: int) -> Synapses:
+    return replace(synapses, source=synapses.source + (synapses.source >= inserted))

@@ -1,0 +1,93 @@
+"""The two structs of generated C: constant parameters, and the state that a step changes."""
+
+import numpy as np
+
+from neurodec.compiler.program import Program
+from neurodec.targets.c.layout import WIDEST_VECTOR, Layout, layout_of, round_up
+
+_C_TYPES = {
+    "float32": "float",
+    "int8": "int8_t",
+    "int16": "int16_t",
+    "int32": "int32_t",
+    "uint32": "uint32_t",
+}
+_EVENT_SLACK = 64  # entries that nd_append may write past the end of a list
+
+
+def c_type(array: np.ndarray) -> str:
+    return _C_TYPES[array.dtype.name]
+
+
+def literal(value: np.generic) -> str:
+    """A C constant with exactly this value: NumPy prints the shortest text that reads back."""
+    if value.dtype.kind == "f":
+        return f"{value!s}f"
+    return "INT32_MIN" if int(value) == -(1 << 31) else str(value)
+
+
+def common_shift(weight: np.ndarray) -> int:
+    """1 where halving fixed-point weights loses nothing: Loihi's even mantissas then fit a byte."""
+    return int(weight.dtype.kind == "i" and not (weight & 1).any() and np.abs(weight).max() > 127)
+
+
+class Storage:
+    def __init__(self, program: Program, vectorised: bool) -> None:
+        self.program = program
+        self.vectorised = vectorised
+        self.padding = WIDEST_VECTOR if vectorised else 1
+        self.layouts: list[Layout] = []
+        for layer in program.layers:
+            self.layouts.append(layout_of(layer, self.padding, self.layouts))
+        self.index_bits = 16 if max(layout.size for layout in self.layouts) < 1 << 16 else 32
+        self.weight_dtype = self._narrowest_weight_dtype()
+        self.tables: dict[str, np.ndarray] = {}
+        self.values: dict[str, int] = {}  # state arrays, and their lengths
+        self.event_lists: dict[str, int] = {}
+        self.counters: list[str] = []
+
+    def _narrowest_weight_dtype(self) -> np.dtype:
+        if self.program.precision == "float":
+            return np.dtype(np.float32)
+        weights = (synapses.weight for layer in self.program.layers for synapses in layer.synapses)
+        halved = (weight >> common_shift(weight) for weight in weights)
+        fits = all(weight.min() >= -128 and weight.max() <= 127 for weight in halved)
+        return np.dtype(np.int8 if fits else np.int16)
+
+    def table(self, name: str, array: np.ndarray) -> str:
+        """Add a constant table, padded to keep the next one aligned, and return its name in C."""
+        flat = array.ravel()
+        spare = round_up(flat.nbytes, 4 * self.padding) // flat.itemsize - flat.size
+        self.tables[name] = np.pad(flat, (0, spare)) if spare else flat
+        return f"p->{name}"
+
+    def state(self, name: str, length: int) -> str:
+        """Add an array of values to the state, or lengthen it, and return its name in C."""
+        self.values[name] = max(self.values.get(name, 0), round_up(length, self.padding))
+        return f"s->{name}"
+
+    def counter(self, name: str) -> str:
+        if name not in self.counters:
+            self.counters.append(name)
+        return f"s->{name}"
+
+    def events(self, index: int) -> tuple[str, str]:
+        """The list of a layer's events, and its length."""
+        room = self.layouts[index].size + (_EVENT_SLACK if self.vectorised else 0)
+        self.event_lists[f"events{index}"] = round_up(room, 2 * self.padding)
+        return f"s->events{index}", self.counter(f"count{index}")
+
+    def output(self, index: int) -> str:
+        return self.state(f"output{index}", self.layouts[index].size)
+
+    @property
+    def parameter_bytes(self) -> int:
+        return sum(table.nbytes for table in self.tables.values())
+
+    @property
+    def state_bytes(self) -> int:
+        word = 8 if self.vectorised else 4
+        arrays = (
+            4 * sum(self.values.values()) + sum(self.event_lists.values()) * self.index_bits // 8
+        )
+        return arrays + word * (len(self.counters) + 1)
