@@ -1,0 +1,74 @@
+"""A flat graph of NIR primitives: what every importer makes, and what a model file holds."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from neurodec.compiler.circuit import Edge
+
+Shape = tuple[int, ...]
+
+# The fields of each primitive of NIR 1.0.8 that hold one value an element.
+ELEMENTWISE = {
+    "I": ("r",),
+    "IF": ("r", "v_threshold", "v_reset"),
+    "LI": ("tau", "r", "v_leak"),
+    "LIF": ("tau", "r", "v_leak", "v_threshold", "v_reset"),
+    "CubaLI": ("tau_syn", "tau_mem", "r", "v_leak", "w_in"),
+    "CubaLIF": ("tau_syn", "tau_mem", "r", "v_leak", "w_in", "v_threshold", "v_reset"),
+    "Threshold": ("threshold",),
+    "Scale": ("scale",),
+    "Delay": ("delay",),
+}
+_CONVOLUTION = ("weight", "bias", "stride", "padding", "dilation", "groups", "input_shape")
+FIELDS = {
+    **ELEMENTWISE,
+    "Input": ("shape",),
+    "Output": ("shape",),
+    "Linear": ("weight",),
+    "Affine": ("weight", "bias"),
+    "Conv1d": _CONVOLUTION,
+    "Conv2d": _CONVOLUTION,
+    "SumPool2d": ("kernel_size", "stride", "padding"),
+    "AvgPool2d": ("kernel_size", "stride", "padding"),
+    "Flatten": ("start_dim", "end_dim", "input_type"),
+}
+LEAKY = ("LI", "LIF", "CubaLI", "CubaLIF")
+SPIKING = ("IF", "LIF", "CubaLIF")
+NEURONS = ("I", "IF", *LEAKY)
+
+
+@dataclass(frozen=True, eq=False)
+class Node:
+    kind: str
+    fields: dict[str, Any]  # under NIR's names
+    extras: dict[str, Any] = field(default_factory=dict)  # what NIR cannot state: see metadata.py
+    metadata: dict[str, Any] = field(default_factory=dict)  # other tools' entries, kept as found
+    input_shape: Shape = ()  # these two are known once `shapes.infer_shapes` has run
+    shape: Shape = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Graph:
+    nodes: dict[str, Node]
+    edges: list[Edge]
+    inputs: list[str]  # in the order in which they are joined
+    outputs: list[str]
+    late_edges: frozenset[Edge] = frozenset()  # they carry the previous step's value
+    metadata: dict[str, Any] = field(default_factory=dict)
+
+
+def unused_name(wanted: str, taken: Any) -> str:
+    name, count = wanted, 1
+    while name in taken:
+        count += 1
+        name = f"{wanted}_{count}"
+    return name
+
+
+def listed(names: list[str], most: int = 6) -> str:
+    shown = ", ".join(map(repr, names[:most]))
+    return shown if len(names) <= most else f"{shown} and {len(names) - most} more"
+
+
+def nodes_named(names: list[str]) -> str:
+    return f"node{'s' * (len(names) > 1)} {listed(names)}"
