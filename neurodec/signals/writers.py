@@ -3,6 +3,7 @@
 import os
 import struct
 import zipfile
+from collections.abc import Iterable
 from dataclasses import fields
 from typing import Any
 
@@ -22,13 +23,27 @@ def write_data(path: str | os.PathLike[str], data: Data, **extra: np.ndarray) ->
 
     `extra` arrays are stored beside it, and `read_data` passes over them.
     """
-    arrays = {**extra, **_arrays(data), VERSION_KEY: VERSION}
+    _write(path, {**extra, **_arrays(data)})
+
+
+def write_blocks(
+    path: str | os.PathLike[str], outline: Recording, blocks: Iterable[np.ndarray]
+) -> None:
+    """Write a recording whose signal comes in `blocks`. `outline` gives its shape and type."""
+    _write(path, _arrays(outline), blocks)
+
+
+def _write(
+    path: str | os.PathLike[str],
+    arrays: dict[str, Any],
+    signal_blocks: Iterable[np.ndarray] | None = None,
+) -> None:
     with (
         atomic_file(path) as partial,
         partial.open("wb") as file,
         zipfile.ZipFile(file, "w") as archive,
     ):
-        for key, value in arrays.items():
+        for key, value in {**arrays, VERSION_KEY: VERSION}.items():
             if value is None:
                 continue
             member = zipfile.ZipInfo(f"{key}.npy")
@@ -40,7 +55,12 @@ def write_data(path: str | os.PathLike[str], data: Data, **extra: np.ndarray) ->
             else:
                 member.compress_type = zipfile.ZIP_DEFLATED
             with archive.open(member, "w", force_zip64=True) as stream:
-                np.lib.format.write_array(stream, np.asarray(value), allow_pickle=False)
+                if key == "signal" and signal_blocks is not None:
+                    header = np.lib.format.header_data_from_array_1_0(value)
+                    np.lib.format.write_array_header_1_0(stream, header)
+                    stream.writelines(block.tobytes() for block in signal_blocks)
+                else:
+                    np.lib.format.write_array(stream, np.asarray(value), allow_pickle=False)
 
 
 def _members(instance: Any, *left_out: str) -> dict[str, Any]:
