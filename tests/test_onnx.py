@@ -57,9 +57,10 @@ def test_steps_keep_state_until_reset(program):
 
 
 @every_case
-@pytest.mark.parametrize("steps, batch", [(None, None), (12, None), (12, 4)])
+@pytest.mark.parametrize("steps, batch", [(None, None), (None, 1), (12, None), (12, 4)])
 def test_window_graphs_are_valid_and_start_from_rest(program, steps, batch):
-    x, model = random_spikes(program.input_shape, steps=12), window_graph(program, steps, batch)
+    x = random_spikes(program.input_shape, batch or 3, steps=12)
+    model = window_graph(program, steps, batch)
     onnx.checker.check_model(model, full_check=True)
     assert open_session(model).run(None, {"input": x})[0] == expected(program, x)
 

@@ -67,6 +67,6 @@ def latency_figures(workload: Workload, seconds: float = 1.0) -> Dict[str, Figur
         durations = time_calls(workload.decide, workload.windows, seconds, workload.feed)
         figures["decision_latency_s"] = figure(
             np.median(durations),
-            f"host clock, from the last input step to the class, median of {len(durations)} windows",
+            f"host clock, last input step to class, median of {len(durations)} windows",
         )
     return figures

@@ -14,19 +14,20 @@ from neurodec.compiler.program import uniform
 OPSET = 13
 IR_VERSION = 7
 
-Shape = Sequence[int | str]  # a string names a free axis
+Shape = Sequence[int | str | None]  # a free axis has a name or none
 Port = tuple[str, Shape]
 
 
 class Builder:
-    def __init__(self, numbers: Iterator[int] | None = None) -> None:
+    def __init__(self, numbers: Iterator[int] | None = None, one_row: bool = False) -> None:
+        self._one_row = one_row  # every value is (1, size)
         self._numbers = numbers or count()
         self._nodes: list[onnx.NodeProto] = []
         self._constants: dict[tuple[Any, ...], onnx.TensorProto] = {}
 
-    def body(self) -> "Builder":
+    def body(self, one_row: bool) -> "Builder":
         """A builder for a subgraph, whose names cannot clash with this one's."""
-        return Builder(self._numbers)
+        return Builder(self._numbers, one_row)
 
     def name(self, stem: str) -> str:
         return f"{stem.lower()}_{next(self._numbers)}"
@@ -57,6 +58,13 @@ class Builder:
 
     def plus(self, value: str, term: np.ndarray) -> str:
         return self.op("Add", value, self.per_element(term)) if term.any() else value
+
+    def multiply_add(self, value: str, factor: np.ndarray, addend: str) -> str:
+        if (np.abs(factor) == 1).all() and uniform(factor):
+            return self.op("Add" if factor[0] > 0 else "Sub", addend, value)
+        if self._one_row and uniform(factor):  # a 1 x 1 matrix times the row: one operator, not two
+            return self.op("Gemm", self.per_element(factor), value, addend)
+        return self.op("Add", self.times(value, factor), addend)
 
     def total(self, values: Sequence[str]) -> str:
         result = values[0]
@@ -112,5 +120,5 @@ class Builder:
 
 
 def _declared(name: str, shape: Shape) -> onnx.ValueInfoProto:
-    axes = [axis if isinstance(axis, str) else int(axis) for axis in shape]
+    axes = [axis if isinstance(axis, str | None) else int(axis) for axis in shape]
     return helper.make_tensor_value_info(name, onnx.TensorProto.FLOAT, axes)

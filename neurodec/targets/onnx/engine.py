@@ -12,7 +12,7 @@ from neurodec.targets.engine import Engine
 from neurodec.targets.onnx.graphs import initial_state, step_graph, window_graph
 
 _VALUES_A_STEP = 1 << 14  # of the widest layer, over the windows of one call
-_VALUES_A_CALL = 1 << 19
+_VALUES_A_CALL = 1 << 17
 
 
 def open_session(model: onnx.ModelProto, threads: int = 1) -> onnxruntime.InferenceSession:
@@ -31,11 +31,15 @@ class OnnxEngine(Engine):
         self._threads = threads
         self._at_rest = initial_state(program)
         self._widest = max(layer.size for layer in program.layers)
+        self._window_sessions: dict[int | None, onnxruntime.InferenceSession] = {}
         self._reset()
 
-    @cached_property
-    def _window_session(self) -> onnxruntime.InferenceSession:
-        return open_session(window_graph(self._program, resumable=True), self._threads)
+    def _window_session(self, windows: int) -> onnxruntime.InferenceSession:
+        batch = 1 if windows == 1 else None  # a graph for one window has fewer operators
+        if batch not in self._window_sessions:
+            graph = window_graph(self._program, batch=batch, resumable=True)
+            self._window_sessions[batch] = open_session(graph, self._threads)
+        return self._window_sessions[batch]
 
     @cached_property
     def _step_session(self) -> onnxruntime.InferenceSession:
@@ -52,7 +56,7 @@ class OnnxEngine(Engine):
             state = {name: rest.repeat(count, axis=0) for name, rest in self._at_rest.items()}
             for start in range(0, steps, length):
                 piece = np.s_[first : first + count, start : start + length]
-                output[piece] = _advance(self._window_session, x[piece], state)
+                output[piece] = _advance(self._window_session(count), x[piece], state)
         return output.reshape(batch, steps, prod(self.output_shape))
 
     def _step(self, frame: np.ndarray) -> np.ndarray:

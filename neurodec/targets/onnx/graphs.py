@@ -15,6 +15,7 @@ from neurodec.compiler.program import Layer, Program
 from neurodec.errors import NeurodecError
 from neurodec.targets.onnx.builder import Builder, Port
 from neurodec.targets.onnx.layers import State, advance, max_pool, state_at_rest, weighted_sum
+from neurodec.targets.onnx.scan import alike, scan, scan_alike
 
 Values = dict[int, str]  # by layer index
 States = dict[int, State]
@@ -204,6 +205,11 @@ class _Window:
             elif earlier or not layer.synapses:
                 terms = [weighted_sum(self.graph, s, self.values[s.source]) for s in earlier]
                 hoisted[index] = _summed(self.graph, layer, terms, self.values[0])
+        first, layer = stage[0], program.layers[stage[0]]
+        if not self.steps and len(stage) == 1 and "output" not in states[first] and alike(layer):
+            total = self.by_step(hoisted[first])
+            self.values[first] = scan_alike(self.graph, layer, total, states[first])
+            return
         later = {s.source for layer in program.layers[stage.stop :] for s in layer.synapses}
         wanted = [index for index in stage if index and index in (*later, *program.outputs)]
         loop = self._unroll if self.steps else self._scan
@@ -222,32 +228,19 @@ class _Window:
         return [graph.concatenate([now[index] for now in outputs], axis=0) for index in wanted]
 
     def _scan(self, stage: range, hoisted: Values, states: States, wanted: list[int]) -> list[str]:
-        graph, body, program = self.graph, self.graph.body(), self.program
+        program = self.program
         hoisted = hoisted or {0: self.values[0]}  # a Scan takes its length from an input
-        carried = [
-            (index, key, ("rows", array.size))
-            for index in stage
-            for key, array in state_at_rest(program, index).items()
-        ]
-        inner = {index: {key: body.name(key) for key in states[index]} for index in stage}
-        frames = {index: body.name("frame") for index in hoisted}
-        inputs: list[Port] = [(inner[index][key], shape) for index, key, shape in carried]
-        inputs += [(frames[index], ("rows", program.layers[index].size)) for index in hoisted]
-        now: Values = {}
-        _step(body, program, stage, now, frames, inner)
-        outputs: list[Port] = [(inner[index][key], shape) for index, key, shape in carried]
-        outputs += [(now[index], ("rows", program.layers[index].size)) for index in wanted]
-        results = graph.ops(
-            "Scan",
-            len(outputs),
-            *(states[index][key] for index, key, _ in carried),
-            *map(self.by_step, hoisted.values()),
-            body=body.graph(body.name("stage"), inputs, {body.name("out"): p for p in outputs}),
-            num_scan_inputs=len(hoisted),
-        )
-        for (index, key, _), result in zip(carried, results, strict=False):
-            states[index][key] = result
+
+        def step(body: Builder, frames: list[str], carried: list[State]) -> list[str]:
+            now: Values = {}
+            inner = dict(zip(stage, carried, strict=True))
+            _step(body, program, stage, now, dict(zip(hoisted, frames, strict=True)), inner)
+            return [now[index] for index in wanted]
+
+        sequences = [self.by_step(value) for value in hoisted.values()]
+        carried = [states[index] for index in stage]
+        results = scan(self.graph, sequences, carried, step, one_row=self.batch == 1)
         return [
-            graph.reshape(result, -1, program.layers[index].size)
-            for index, result in zip(wanted, results[len(carried) :], strict=True)
+            self.graph.reshape(result, -1, program.layers[index].size)
+            for index, result in zip(wanted, results, strict=True)
         ]

@@ -122,26 +122,26 @@ def _neurons(graph: Builder, neurons: Neurons, current: str, state: State) -> st
         return graph.op("Sub", voltage, graph.op("Mul", voltage, fired or spikes(judged)))
 
     if "current" in state:
-        current = graph.op("Add", graph.times(state["current"], neurons.current_decay), current)
+        current = graph.multiply_add(state["current"], neurons.current_decay, current)
         state["current"] = current
     voltage, before = current, state.get("voltage", "")
     if neurons.voltage_decay.any():
         start = reset_where(before, before) if rule == "zero_late" else before
-        voltage = graph.op("Add", graph.times(start, neurons.voltage_decay), current)
+        voltage = graph.multiply_add(start, neurons.voltage_decay, current)
     voltage = graph.plus(voltage, neurons.drive)
     if rule == "zero_blank":
         voltage = reset_where(before, voltage)
     elif rule in ("subtract_late", "subtract_split"):
         over = spikes(before)
-        voltage = graph.op("Sub", voltage, graph.times(over, value))
+        voltage = graph.multiply_add(over, -value, voltage)
 
     fired = "" if neurons.threshold is None else spikes(voltage)
     if rule == "zero":
         voltage = reset_where(voltage, voltage, fired)
     elif rule == "subtract":
-        voltage = graph.op("Sub", voltage, graph.times(fired, value))
+        voltage = graph.multiply_add(fired, -value, voltage)
     elif rule == "subtract_split":
-        voltage = graph.op("Sub", voltage, graph.times(graph.op("Sub", fired, over), value))
+        voltage = graph.multiply_add(graph.op("Sub", fired, over), -value, voltage)
     if before:
         state["voltage"] = voltage
     return fired if neurons.emits == "spikes" else voltage
