@@ -57,7 +57,7 @@ class _Worker:
             self.close = weakref.finalize(self, _close_if_owner, held.pop_all(), os.getpid())
 
     def ask(self, request: tuple[Any, ...] | None) -> Any:
-        """The answer to a request, or without one the first message. Any failure ends the worker."""
+        """The answer to a request, or without one the first message. A failure ends the worker."""
         try:
             try:
                 if request:

@@ -28,20 +28,30 @@ _CONV_LENGTH = 127  # Conv works out its sizes in int8
 
 
 def lif_obstacle(neurons: Neurons) -> str | None:
-    """Why the stock LIF cannot be these neurons, or None if it can."""
-    if neurons.emits != "spikes" or neurons.threshold is None:
+    """Why one stock LIF cannot be these neurons, or None if it can."""
+    if neurons.emits != "spikes":
         return "LIF sends spikes, and this layer sends its voltage"
-    if not all(map(uniform, (neurons.current_decay, neurons.voltage_decay, neurons.threshold))):
+    if not alike(neurons):
         return "LIF has one pair of decays and one threshold for all its neurons"
-    if not _resets_as_lif(neurons):
+    return neuron_obstacle(neurons)
+
+
+def alike(neurons: Neurons) -> bool:
+    arrays = (neurons.current_decay, neurons.voltage_decay, neurons.threshold)
+    return all(array is None or uniform(array) for array in arrays)
+
+
+def neuron_obstacle(neurons: Neurons) -> str | None:
+    """Why the dynamics of even a single one of these neurons are not the stock LIF's, or None."""
+    if neurons.threshold is not None and not _resets_as_lif(neurons):
         rule = neurons.reset
         kind = "another value" if rule in ("zero", "zero_late") else f"the rule {rule!r}"
         return f"LIF resets to zero on firing, and this layer has {kind}"
-    if neurons.threshold.dtype.kind == "f":
+    if neurons.drive.dtype.kind == "f":
         return None
-    if neurons.current_decay[0] == _UNITY:
+    if (neurons.current_decay == _UNITY).any():
         return "the current of the fixed-point LIF always decays"
-    if neurons.threshold[0] % (1 << INPUT_SHIFT):
+    if neurons.threshold is not None and (neurons.threshold % (1 << INPUT_SHIFT)).any():
         return "the threshold of the fixed-point LIF is a multiple of 64"
     if split_drive(neurons.drive) is None:
         return "the bias of the fixed-point LIF has a 13-bit mantissa and a 3-bit exponent"

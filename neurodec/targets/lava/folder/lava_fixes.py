@@ -5,6 +5,7 @@ None of them touches a process model, and so none changes a result.
 
 import dataclasses
 import mmap
+import operator
 import os
 import signal
 import threading
@@ -29,6 +30,7 @@ finally:
 
 _channels = import_module("lava.magma.compiler.channels.pypychannel")
 _actors = import_module("lava.magma.runtime.message_infrastructure.multiprocessing")
+_ports = import_module("lava.magma.core.process.ports.ports")
 
 
 class _UnnamedMemory:
@@ -67,6 +69,12 @@ def _run_while_parent_lives(actor: Any, run: Any = _actors.SystemProcess.run) ->
     run(actor)
 
 
+def _reshaping(port: Any) -> Any:
+    """Lava names the argument `newshape`, which NumPy 2.4 no longer has."""
+    return operator.methodcaller("reshape", port.shape)
+
+
 vars(_actors)["SharedMemoryManager"] = _UnnamedMemory
 _actors.SystemProcess.run = _run_while_parent_lives
 _channels.CspRecvPort._req_callback = _announce_messages
+_ports.ReshapePort.get_transform_func_fwd = _reshaping
