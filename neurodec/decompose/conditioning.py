@@ -1,0 +1,212 @@
+"""What happens to EMG before separation: checks, the choice of channels, and causal filtering.
+
+One causal filter serves offline and online, so a calibration sees exactly what a stream will.
+"""
+
+import tempfile
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import signal as dsp
+
+from neurodec.errors import NeurodecError
+
+SHORTEST_S = 3.0
+FEWEST_CHANNELS = 4
+SURFACE_BAND_HZ = (20.0, 500.0)
+INTRAMUSCULAR_BAND_HZ = (100.0, 4400.0)
+
+_LOWEST_RATE_HZ = 800.0
+_NOTCH_WIDTH_HZ = 2.0
+_MOST_NOTCHES = 10
+_RECOVERY_S = 0.05
+_CHUNK_SAMPLES = 1 << 14
+_LARGEST_IN_MEMORY_BYTES = 1 << 29
+
+
+@dataclass(frozen=True, eq=False)
+class Conditioning:
+    fs: float
+    band_hz: tuple[float, float]
+    notches_hz: tuple[float, ...]
+    sections: np.ndarray  # second-order sections, as scipy's `sosfilt` takes them
+    step: int  # one filtered sample in `step` is kept
+
+    @property
+    def rate(self) -> float:
+        return self.fs / self.step
+
+    @property
+    def is_valid(self) -> bool:
+        """For values read from a file."""
+        shaped = self.sections.ndim == 2 and self.sections.shape[1] == 6 and len(self.sections) > 0
+        finite = np.isfinite(self.sections).all() and 0 < self.fs < np.inf
+        return bool(shaped and finite and (self.sections[:, 3] == 1).all() and self.step >= 1)
+
+
+class Conditioner:
+    """Filters and decimates consecutive chunks. The result does not depend on their sizes.
+
+    A value that is not finite is replaced by its channel's last good one. `push` marks it, and
+    the time that the filter takes to recover from it, so that no discharge is reported there.
+    """
+
+    def __init__(self, conditioning: Conditioning, channel_count: int) -> None:
+        self._conditioning = conditioning
+        self._state = np.zeros((len(conditioning.sections), 2, channel_count))
+        self._offset = np.full(channel_count, np.nan)  # each channel's first good value
+        self._has_offsets = False
+        self._last = np.zeros(channel_count)
+        self._spoilt_until = np.zeros(channel_count, np.int64)
+        self._recovered_at = 0
+        self._position = 0
+
+    def push(self, chunk: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+        """The float32 output, and a mask of its spoilt values if there are any."""
+        values = chunk.astype(np.float64)
+        good = np.abs(values) < 1e30
+        if not self._has_offsets:
+            first = values[good.argmax(axis=0), np.arange(values.shape[1])]
+            np.copyto(self._offset, first, where=np.isnan(self._offset) & good.any(axis=0))
+            self._has_offsets = not np.isnan(self._offset).any()
+        values -= self._offset
+        spoilt = None
+        if self._position < self._recovered_at or not good.all():
+            values, spoilt = self._bridge(values, good)
+        self._last = values[-1]
+        filtered, self._state = dsp.sosfilt(
+            self._conditioning.sections, values, axis=0, zi=self._state
+        )
+        step = self._conditioning.step
+        kept = slice(-self._position % step, None, step)
+        self._position += len(values)
+        output = np.ascontiguousarray(filtered[kept], np.float32)
+        return output, None if spoilt is None else spoilt[kept]
+
+    def _bridge(self, values: np.ndarray, good: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        rows = np.arange(len(values))[:, None]
+        latest = np.maximum.accumulate(np.where(good, rows + 1, 0))
+        held = np.take_along_axis(np.vstack([self._last, values]), latest, axis=0)
+        samples = rows + self._position
+        recovery = round(_RECOVERY_S * self._conditioning.fs)
+        until = np.maximum.accumulate(np.where(good, self._spoilt_until, samples + recovery))
+        self._spoilt_until = until[-1]
+        self._recovered_at = int(until[-1].max())
+        return held, samples < until
+
+
+def condition(
+    signal: np.ndarray, channels: np.ndarray, conditioning: Conditioning
+) -> tuple[np.ndarray, np.ndarray]:
+    """The filtered channels, and which of their samples are spoilt by missing values."""
+    output = scratch_array((-(-len(signal) // conditioning.step), len(channels)))
+    spoilt = np.zeros(len(output), bool)
+    conditioner, done = Conditioner(conditioning, len(channels)), 0
+    for start in range(0, len(signal), _CHUNK_SAMPLES):
+        filtered, mask = conditioner.push(signal[start : start + _CHUNK_SAMPLES, channels])
+        output[done : done + len(filtered)] = filtered
+        if mask is not None:
+            spoilt[done : done + len(filtered)] = mask.any(axis=1)
+        done += len(filtered)
+    return output, spoilt
+
+
+def scratch_array(shape: tuple[int, ...]) -> np.ndarray:
+    """float32 room for a whole recording: in memory, or in a temporary file if it is large."""
+    if 4 * np.prod(shape) <= _LARGEST_IN_MEMORY_BYTES:
+        return np.empty(shape, np.float32)
+    with tempfile.TemporaryFile() as file:
+        return np.asarray(np.memmap(file, np.float32, "w+", shape=shape))
+
+
+def check_orientation(signal: np.ndarray) -> None:
+    samples, channels = signal.shape
+    if channels > max(samples, 1024):
+        raise NeurodecError(
+            f"The signal has {samples} samples of {channels} channels, so it looks transposed. "
+            "Save it as (samples, channels)."
+        )
+
+
+def check_decomposable(signal: np.ndarray, fs: float) -> None:
+    check_orientation(signal)
+    samples, channels = signal.shape
+    encode = "`neurodec train` takes such a recording as it is, and encodes it as spikes."
+    if fs < _LOWEST_RATE_HZ:
+        raise NeurodecError(
+            f"A sampling rate of {fs:g} Hz is too low to resolve action potentials: "
+            f"decomposition needs {_LOWEST_RATE_HZ:g} Hz. {encode}"
+        )
+    if channels < FEWEST_CHANNELS:
+        raise NeurodecError(
+            f"The recording has too few channels to decompose: {channels}, where "
+            f"{FEWEST_CHANNELS} are needed. {encode}"
+        )
+    if samples < SHORTEST_S * fs:
+        raise NeurodecError(
+            f"The recording is too short to decompose: {samples / fs:.3g} s at {fs:g} Hz. "
+            f"Give at least {SHORTEST_S:g} s of contraction; 20 s or more finds more units."
+        )
+
+
+def choose_conditioning(
+    signal: np.ndarray, channels: np.ndarray, fs: float, band_hz: tuple[float, float] | None
+) -> Conditioning:
+    """The band, unless it is given, and the mains lines, both read from the spectrum."""
+    frequencies, power = _spectrum(signal, channels, fs)
+    if band_hz is None:
+        low, high = INTRAMUSCULAR_BAND_HZ if _is_wide(frequencies, power) else SURFACE_BAND_HZ
+        band_hz = (low, min(high, 0.45 * fs))
+    elif not 0 < band_hz[0] < band_hz[1] < fs / 2:
+        raise NeurodecError(
+            f"--band {band_hz[0]:g},{band_hz[1]:g} does not fit a recording at {fs:g} Hz. "
+            f"Give LOW,HIGH with 0 < LOW < HIGH < {fs / 2:g}."
+        )
+    notches = _mains_lines(frequencies, power, band_hz[1])
+    sections = [
+        dsp.butter(2, band_hz[0], "highpass", fs=fs, output="sos"),
+        dsp.butter(4, band_hz[1], "lowpass", fs=fs, output="sos"),
+        *(np.hstack(dsp.iirnotch(line, line / _NOTCH_WIDTH_HZ, fs)) for line in notches),
+    ]
+    step = max(1, int(fs / (4 * band_hz[1])))
+    return Conditioning(fs, band_hz, notches, np.vstack(sections), step)
+
+
+def _spectrum(signal: np.ndarray, channels: np.ndarray, fs: float) -> tuple[np.ndarray, np.ndarray]:
+    """The mean spectrum of up to 48 seconds spread over the recording; channels weigh alike."""
+    length = round(fs)
+    starts = np.linspace(0, len(signal) - length, min(48, 2 * len(signal) // length), dtype=int)
+    channels = channels[:: -(-len(channels) // 64)]
+    window = np.hanning(length)[:, None]
+    power = np.zeros((length // 2 + 1, len(channels)))
+    for start in starts:
+        piece = signal[start : start + length, channels].astype(np.float64)
+        piece[:, ~np.isfinite(piece).all(axis=0)] = 0
+        power += np.abs(np.fft.rfft((piece - piece.mean(axis=0)) * window, axis=0)) ** 2
+    scale = power[20:].sum(axis=0)
+    return np.fft.rfftfreq(length, 1 / fs), (power / np.where(scale > 0, scale, 1)).mean(axis=1)
+
+
+def _is_wide(frequencies: np.ndarray, power: np.ndarray) -> bool:
+    """Whether much of the power above the noise floor lies beyond the band of surface EMG."""
+    if frequencies[-1] < 1500:
+        return False
+    floor = np.median(power[frequencies > 0.7 * frequencies[-1]])
+    smooth = dsp.medfilt(power, 21) - floor
+    return bool(smooth[frequencies > 600].sum() > 0.15 * smooth[frequencies > 100].sum())
+
+
+def _mains_lines(frequencies: np.ndarray, power: np.ndarray, high: float) -> tuple[float, ...]:
+    """The harmonics of 50 or of 60 Hz that stand out from their surroundings."""
+
+    def prominence(line: float) -> float:
+        distance = np.abs(frequencies - line)
+        around = np.median(power[(distance > 2.5) & (distance < 10)])
+        return float(power[distance < 1.5].max() / around) if around > 0 else 0.0
+
+    families = []
+    for mains in (50.0, 60.0):
+        lines = {float(line): prominence(line) for line in np.arange(mains, max(high, 61), mains)}
+        families.append({line: value for line, value in lines.items() if value > 3})
+    found = max(families, key=lambda lines: sum(np.log(list(lines.values()))))
+    return tuple(sorted(sorted(found, key=lambda line: -found[line])[:_MOST_NOTCHES]))

@@ -1,0 +1,155 @@
+"""Decomposition of samples as they arrive, by saved filters or by Wen's network."""
+
+import os
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from neurodec.decompose.conditioning import Conditioner, Conditioning
+from neurodec.decompose.filters import Filters, read_filters
+from neurodec.decompose.peaks import are_peaks
+from neurodec.errors import NeurodecError
+from neurodec.files import existing_file
+
+_BLOCK_S = 0.004
+_LARGEST_BATCH_SAMPLES = 2048
+
+
+class Decomposer(ABC):
+    """Takes samples in chunks of any size, and gives each discharge once it is certain.
+
+    Work is done in blocks of `block_samples`, counted from the first sample, so the discharges do
+    not depend on the chunks. After `n` samples, `n - settled < lookahead_samples + block_samples`.
+    A grid reports no discharge around a value that is not finite.
+    """
+
+    lookahead_samples: int
+    settled: int  # every discharge before this sample has been given
+
+    def __init__(
+        self,
+        conditioning: Conditioning,
+        channel_count: int,
+        unit_count: int,
+        used_channels: np.ndarray,
+        block: int,
+        muscles: tuple[str, ...] | None,
+    ) -> None:
+        self.fs = conditioning.fs
+        self.channel_count = channel_count
+        self.unit_count = unit_count
+        self.used_channels = used_channels
+        self.block_samples = block * conditioning.step
+        self.muscles = muscles
+        self._conditioning = conditioning
+        self.reset()
+
+    def reset(self) -> None:
+        """Forget all samples: the next one is sample 0."""
+        self.settled = 0
+        self._conditioner = Conditioner(self._conditioning, self.channel_count)
+        self._waiting = np.empty((0, self.channel_count))
+        self._done = 0  # decimated samples
+
+    def push(self, chunk: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The sample and the unit of each new discharge, ordered by sample and then by unit."""
+        chunk = np.asarray(chunk)
+        if chunk.ndim != 2 or chunk.shape[1] != self.channel_count:
+            raise NeurodecError(
+                f"The decomposer takes chunks of shape (samples, {self.channel_count}), not "
+                f"{chunk.shape}. Give all the channels that it was calibrated on, in their order."
+            )
+        found = [(np.empty(0, np.int64), np.empty(0, np.int64))]
+        for start in range(0, len(chunk), _LARGEST_BATCH_SAMPLES):
+            raw = np.concatenate([self._waiting, chunk[start : start + _LARGEST_BATCH_SAMPLES]])
+            whole = len(raw) - len(raw) % self.block_samples
+            self._waiting = raw[whole:]
+            if whole:
+                filtered, spoilt = self._conditioner.push(raw[:whole])
+                found.append(self._detect(filtered, spoilt))
+                self._done += len(filtered)
+        step = self._conditioning.step
+        self.settled = max(0, self._done * step - self.lookahead_samples)
+        samples, units = (np.concatenate(part) for part in zip(*found, strict=True))
+        return samples * step, units
+
+    @abstractmethod
+    def _detect(
+        self, filtered: np.ndarray, spoilt: np.ndarray | None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The discharges that these whole blocks settle, in decimated samples."""
+
+
+class FilterDecomposer(Decomposer):
+    def __init__(self, filters: Filters) -> None:
+        self._filters = filters
+        self._block = max(1, round(_BLOCK_S * filters.conditioning.rate))
+        grids = filters.grids
+        self._memory = max(grid.weights.shape[1] for grid in grids) - 1
+        self._order = np.argsort(filters.units)
+        self._thresholds = np.concatenate([grid.thresholds for grid in grids])[self._order]
+        self._ceilings = np.concatenate([grid.ceilings for grid in grids])[self._order]
+        self._weights = [
+            np.ascontiguousarray(grid.weights.reshape(len(grid.weights), -1).T, np.float32)
+            for grid in grids
+        ]
+        self.lookahead_samples = (
+            filters.delay + filters.peak_window[1]
+        ) * filters.conditioning.step
+        super().__init__(
+            filters.conditioning,
+            filters.channel_count,
+            filters.unit_count,
+            np.concatenate([grid.channels for grid in grids]),
+            self._block,
+            filters.muscles,
+        )
+
+    def reset(self) -> None:
+        super().reset()
+        self._signal = np.zeros((self._memory, self.channel_count), np.float32)
+        self._sources = np.zeros((sum(self._filters.peak_window), self.unit_count), np.float32)
+
+    def _detect(
+        self, filtered: np.ndarray, spoilt: np.ndarray | None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        count, (before, after) = len(filtered), self._filters.peak_window
+        sources = np.concatenate([self._sources, self._separate(filtered, spoilt)])
+        self._sources = sources[count:]
+        rows, units = np.nonzero(sources[before : before + count] > self._thresholds)
+        if len(rows):
+            windows = sources[rows[:, None] + np.arange(before + after + 1), units[:, None]]
+            chosen = are_peaks(windows, before) & (windows[:, before] < self._ceilings[units])
+            rows, units = rows[chosen], units[chosen]
+        return rows + (self._done - after - self._filters.delay), units
+
+    def _separate(self, filtered: np.ndarray, spoilt: np.ndarray | None) -> np.ndarray:
+        count = len(filtered)
+        signal = np.concatenate([self._signal, filtered])
+        self._signal = signal[count:]
+        parts = []
+        for grid, weights in zip(self._filters.grids, self._weights, strict=True):
+            memory = grid.weights.shape[1] - 1
+            own = signal[self._memory - memory :].take(grid.channels, axis=1)
+            rows = np.ndarray((count, len(weights)), np.float32, own, strides=own.strides)
+            # One product of the same shape for each block: BLAS rounds by the shape.
+            blocks = rows.copy().reshape(-1, self._block, len(weights))
+            sources = (blocks @ weights).reshape(count, -1)
+            if self._done < memory:
+                sources[: memory - self._done] = 0
+            if spoilt is not None:
+                sources[spoilt[:, grid.channels].any(axis=1)] = 0
+            parts.append(sources)
+        return np.concatenate(parts, axis=1).take(self._order, axis=1)
+
+
+def open_decomposer(path: str | os.PathLike[str]) -> Decomposer:
+    """Open saved filters (a zip archive) or a Wen network (ONNX), whichever the file holds."""
+    path = existing_file(path, "filters")
+    with path.open("rb") as file:
+        is_onnx = file.read(1) == b"\x08"  # the tag of a model's first field, its IR version
+    if not is_onnx:
+        return FilterDecomposer(read_filters(path))
+    from neurodec.decompose.network import NetworkDecomposer
+
+    return NetworkDecomposer(path)

@@ -1,0 +1,249 @@
+"""From a recording to its spike trains and filters, and from saved filters to spike trains."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from neurodec.decompose.agreement import best_match, distinct
+from neurodec.decompose.channels import (
+    Layout,
+    describe_faults,
+    faulty_channels,
+    grid_of_channels,
+    screen,
+)
+from neurodec.decompose.conditioning import (
+    Conditioning,
+    check_decomposable,
+    check_orientation,
+    condition,
+)
+from neurodec.decompose.extension import Extended, extension_for
+from neurodec.decompose.filters import Filters, GridFilters
+from neurodec.decompose.online import Decomposer, FilterDecomposer
+from neurodec.decompose.peaks import peak_window
+from neurodec.decompose.quality import firing_figures, pulse_to_noise
+from neurodec.decompose.refinement import ARTEFACT_HEIGHT, FEWEST_DISCHARGES, Unit, aligned, fit
+from neurodec.decompose.separation import METHODS, Accepted, segments, separate
+from neurodec.decompose.tracking import template
+from neurodec.errors import NeurodecError
+from neurodec.notes import note, progress
+from neurodec.signals.data import Recording, SpikeTrains
+
+SILHOUETTE = 0.9
+_LONGEST_DELAY_S = 0.004
+_GAP = "no discharge is reported in the {:.3g} s around them."
+
+
+@dataclass(frozen=True, eq=False)
+class Decomposition:
+    trains: SpikeTrains
+    filters: Filters  # with no grids if no unit was found
+    layout: Layout
+
+
+@dataclass(frozen=True, eq=False)
+class _Found:
+    grid: int
+    accepted: Accepted
+    linear: Unit  # its filter on the signal as recorded
+    discharges: np.ndarray  # decimated samples
+    template: np.ndarray
+
+
+def decompose(
+    recording: Recording,
+    *,
+    method: str = "cbss",
+    silhouette: float = SILHOUETTE,
+    band_hz: tuple[float, float] | None = None,
+    grid_size: int | None = None,
+    given: SpikeTrains | None = None,
+    seed: int = 0,
+) -> Decomposition:
+    """Find the motor units of each grid. With `given` units, only work out their filters."""
+    if method not in METHODS:
+        raise NeurodecError(f"--method must be {' or '.join(METHODS)}, not {method!r}.")
+    check_decomposable(recording.signal, recording.fs)
+    if given is not None:
+        _check_given(given, recording)
+    layout, conditioning = screen(recording, grid_of_channels(recording, grid_size), band_hz)
+    rate, step = conditioning.rate, conditioning.step
+    shortest = extension_for(max(map(len, layout.good.values())), rate)
+    delay = min(shortest // 2, round(_LONGEST_DELAY_S * rate))
+    steps = len(segments(-(-len(recording.signal) // step), rate)) * METHODS[method].rounds
+
+    found: list[_Found] = []
+    with progress("Decomposing", steps * len(layout.good)) as advance:
+        for grid, channels in layout.good.items():
+            filtered, spoilt = condition(recording.signal, channels, conditioning)
+            if spoilt.any():
+                note(f"Grid {grid} has NaN samples: {_GAP.format(spoilt.sum() / rate)}")
+            whole = Extended(filtered, extension_for(len(channels), rate))
+            if given is None:
+                random = np.random.default_rng([seed, grid])
+                accepted = separate(whole, rate, METHODS[method], silhouette, random, advance)
+            else:
+                accepted = _calibrated(whole, given, conditioning)
+                advance(steps)
+            found += [_finish(grid, each, whole, spoilt, delay, conditioning) for each in accepted]
+
+    found = _distinct(found, rate) if given is None else _best_grids(found, given.unit_count)
+    grids = tuple(
+        _grid_filters(grid, channels, found)
+        for grid, channels in layout.good.items()
+        if any(each.grid == grid for each in found)
+    )
+    filters = Filters(conditioning, recording.signal.shape[1], delay, peak_window(rate), grids)
+    trains = [each.discharges * step for each in found]
+    quality = {
+        "silhouette": np.array([each.accepted.unit.silhouette for each in found]),
+        "pnr_db": np.array([each.accepted.pnr_db for each in found]),
+        **firing_figures(trains, recording.fs),
+        "online_agreement": _online_agreement(recording, filters, trains),
+        "grid": np.array([each.grid for each in found], np.int64),
+    }
+    return Decomposition(_spike_trains(trains, recording, quality), filters, layout)
+
+
+def _check_given(given: SpikeTrains, recording: Recording) -> None:
+    if given.fs != recording.fs or given.samples.max(initial=0) >= len(recording.signal):
+        raise NeurodecError(
+            f"The units span {given.sample_count} samples at {given.fs:g} Hz, and the recording "
+            f"{len(recording.signal)} at {recording.fs:g} Hz. Give --units of this recording."
+        )
+    if np.bincount(given.units).max(initial=0) < FEWEST_DISCHARGES:
+        raise NeurodecError(
+            f"None of the given units has the {FEWEST_DISCHARGES} discharges that a filter needs. "
+            "Leave out --units to search for units."
+        )
+
+
+def _calibrated(whole: Extended, given: SpikeTrains, conditioning: Conditioning) -> list[Accepted]:
+    """Each given unit with its filter on this grid. It keeps its discharges, but for a delay."""
+    rate, units = conditioning.rate, []
+    for index in range(given.unit_count):
+        train = aligned(whole, np.unique(given.discharges(index) // conditioning.step), rate)
+        if len(train) >= FEWEST_DISCHARGES:
+            units.append(replace(fit(whole, [train], rate)[0], discharges=train))
+        else:
+            units.append(Unit(train, np.zeros(whole.rows.shape[1]), np.inf, 0.0, 0.0, 1.0))
+    ratios = pulse_to_noise(whole, units, rate)
+    return [Accepted(*pair, peeled=False) for pair in zip(units, ratios, strict=True)]
+
+
+def _finish(
+    grid: int,
+    accepted: Accepted,
+    whole: Extended,
+    spoilt: np.ndarray,
+    delay: int,
+    conditioning: Conditioning,
+) -> _Found:
+    linear, train = accepted.unit, accepted.unit.discharges
+    if accepted.peeled:
+        train = aligned(whole, train, conditioning.rate)
+        linear = fit(whole, [train], conditioning.rate)[0]
+    peaks = train + whole.extension - 1
+    discharges = peaks[~spoilt[peaks]] - delay
+    shape = template(whole.signal, discharges, conditioning)
+    return _Found(grid, accepted, linear, discharges, shape)
+
+
+def _distinct(found: Sequence[_Found], rate: float) -> list[_Found]:
+    """A unit that two grids see stays in the clearer. The order is by grid, then recruitment."""
+    ranked = sorted(found, key=lambda each: each.accepted.unit.rank)
+    kept = [ranked[index] for index in distinct([each.discharges for each in ranked], rate)]
+    return sorted(kept, key=lambda each: (each.grid, each.discharges[:1].tolist()))
+
+
+def _best_grids(found: Sequence[_Found], unit_count: int) -> list[_Found]:
+    """`found` holds every given unit once for each grid."""
+    return [
+        max(found[unit::unit_count], key=lambda each: each.accepted.pnr_db)
+        for unit in range(unit_count)
+    ]
+
+
+def _grid_filters(grid: int, channels: np.ndarray, found: Sequence[_Found]) -> GridFilters:
+    own = {unit: each for unit, each in enumerate(found) if each.grid == grid}
+    linear = [each.linear for each in own.values()]
+    return GridFilters(
+        grid,
+        np.array(list(own), np.int64),
+        channels,
+        np.array([unit.weights.reshape(-1, len(channels)) for unit in linear], np.float32),
+        np.array([unit.threshold for unit in linear], np.float32),
+        np.array([ARTEFACT_HEIGHT * unit.height for unit in linear], np.float32),
+        np.array([each.template for each in own.values()]),
+    )
+
+
+def _online_agreement(
+    recording: Recording, filters: Filters, trains: Sequence[np.ndarray]
+) -> np.ndarray:
+    if not trains:
+        return np.empty(0)
+    pairs = zip(replay(FilterDecomposer(filters), recording.signal), trains, strict=True)
+    return np.array([best_match(online, [train], recording.fs)[1].rate for online, train in pairs])
+
+
+def replay(
+    decomposer: Decomposer, signal: np.ndarray, advance: Callable[[int], None] | None = None
+) -> list[np.ndarray]:
+    """Each unit's discharges in a whole signal, as a stream would give them."""
+    decomposer.reset()
+    found = []
+    for start in range(0, len(signal), 2048):
+        chunk = signal[start : start + 2048]
+        found.append(decomposer.push(chunk))
+        if advance:
+            advance(len(chunk))
+    # Missing samples settle the end of the signal, and hold no discharges of their own.
+    length = decomposer.lookahead_samples + decomposer.block_samples
+    found.append(decomposer.push(np.full((length, decomposer.channel_count), np.nan)))
+    samples, units = (np.concatenate(part) for part in zip(*found, strict=True))
+    return [samples[units == unit] for unit in range(decomposer.unit_count)]
+
+
+def apply(decomposer: Decomposer, recording: Recording, source: Path) -> SpikeTrains:
+    """The discharges in a new recording of the units that were saved in `source`."""
+    signal = recording.signal
+    check_orientation(signal)
+    if signal.shape[1] != decomposer.channel_count or recording.fs != decomposer.fs:
+        raise NeurodecError(
+            f"{source} was made for {decomposer.channel_count} channels at {decomposer.fs:g} Hz, "
+            f"and this recording has {signal.shape[1]} at {recording.fs:g} Hz. "
+            "Record with the same set-up, or decompose this recording without --filters."
+        )
+    used = set(decomposer.used_channels.tolist())
+    if faults := {
+        index: fault for index, fault in faulty_channels(signal).items() if index in used
+    }:
+        note(
+            f"{source} relies on {describe_faults(faults)}, counting from 0. The units of such a "
+            "grid are missed or unreliable: decompose this recording without --filters."
+        )
+    with progress("Applying the filters", len(signal)) as advance:
+        trains = replay(decomposer, signal, advance)
+    result = _spike_trains(trains, recording, firing_figures(trains, recording.fs))
+    return replace(result, muscles=decomposer.muscles)
+
+
+def _spike_trains(
+    trains: Sequence[np.ndarray], recording: Recording, quality: dict[str, np.ndarray]
+) -> SpikeTrains:
+    samples = np.concatenate([np.empty(0, np.int64), *trains])
+    units = np.repeat(np.arange(len(trains)), [len(train) for train in trains])
+    order = np.argsort(samples, kind="stable")
+    return SpikeTrains(
+        samples=samples[order],
+        units=units[order],
+        fs=recording.fs,
+        unit_count=len(trains),
+        sample_count=len(recording.signal),
+        quality=quality,
+        annotations=recording.annotations,
+    )

@@ -1,0 +1,160 @@
+"""The units of one grid: search each stretch of the recording, then settle them on all of it."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from neurodec.decompose import contrast, swarm
+from neurodec.decompose.agreement import same_unit
+from neurodec.decompose.conditioning import scratch_array
+from neurodec.decompose.extension import Extended
+from neurodec.decompose.peaks import find_peaks
+from neurodec.decompose.quality import pulse_to_noise
+from neurodec.decompose.refinement import (
+    FEWEST_DISCHARGES,
+    Unit,
+    aligned,
+    best_distinct,
+    halves,
+    is_acceptable,
+    peel,
+    refine,
+    separating_filter,
+)
+
+_SEGMENT_S = 40.0
+_SEGMENT_SAMPLES = 1 << 17
+_MOST_CANDIDATES = 256
+# What is worth peeling off and trying on the whole recording. Acceptance there is stricter.
+_PROMISING = {"silhouette": 0.87, "doubt": 0.2}
+
+
+@dataclass(frozen=True)
+class Method:
+    search: Callable[[Extended, float, np.random.Generator], list[Unit]]
+    rounds: int  # at most, in a segment
+    patience: int  # the rounds without a new unit that end the search of the first segment
+    tiers: int  # above 1, a unit may be read from what is left once clearer ones are peeled off
+
+
+METHODS = {
+    "cbss": Method(contrast.search, rounds=7, patience=2, tiers=1),
+    "scd": Method(swarm.search, rounds=14, patience=3, tiers=4),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Accepted:
+    unit: Unit
+    pnr_db: float
+    peeled: bool  # its filter belongs to a signal from which other units were subtracted
+
+
+def segments(samples: int, rate: float) -> list[slice]:
+    count = -(-samples // min(round(_SEGMENT_S * rate), _SEGMENT_SAMPLES))
+    return [slice(samples * i // count, samples * (i + 1) // count) for i in range(count)]
+
+
+def separate(
+    whole: Extended,
+    rate: float,
+    method: Method,
+    silhouette: float,
+    random: np.random.Generator,
+    advance: Callable[[int], None],
+) -> list[Accepted]:
+    """Calls `advance` with `method.rounds` steps in all for each segment."""
+    trains: list[np.ndarray] = []
+    detectors: list[tuple[np.ndarray, float]] = []
+    for segment in segments(len(whole.signal), rate):
+        signal = whole.signal[segment].copy()
+        known = _detected(Extended(signal, whole.extension), detectors, rate)
+        patience = 1 if trains else method.patience
+        found = _search(signal, whole.extension, known, rate, method, patience, random, advance)
+        for train in found[: _MOST_CANDIDATES - len(trains)]:
+            trains.append(aligned(whole, train + segment.start, rate))
+            detectors.append(separating_filter(whole, trains[-1]))
+    return _settle(whole, trains, rate, silhouette, method.tiers)
+
+
+def _detected(
+    extended: Extended, detectors: Sequence[tuple[np.ndarray, float]], rate: float
+) -> list[np.ndarray]:
+    """Rough trains, in a new segment, of the units from earlier ones."""
+    trains = []
+    for first in range(0, len(detectors), 64):
+        filters, heights = zip(*detectors[first : first + 64], strict=True)
+        for source, height in zip(extended.sources(np.array(filters)), heights, strict=True):
+            trains.append(find_peaks(source, 0.7 * height, rate))
+    return [train for train in trains if len(train) >= FEWEST_DISCHARGES // 2]
+
+
+def _search(
+    signal: np.ndarray,
+    extension: int,
+    known: list[np.ndarray],
+    rate: float,
+    method: Method,
+    patience: int,
+    random: np.random.Generator,
+    advance: Callable[[int], None],
+) -> list[np.ndarray]:
+    """The trains that are not yet `known`. Each round peels what it finds off `signal`."""
+    peeled: list[np.ndarray] = []
+    if known:
+        peeled = _promising(refine(Extended(signal, extension), known, rate, 2), rate)
+        peel(signal, peeled, rate, extension)
+    rounds = idle = 0
+    while rounds < method.rounds and idle < patience:
+        extended = Extended(signal, extension)
+        rough = best_distinct(method.search(extended, rate, random), rate)
+        starts = [aligned(extended, unit.discharges, rate) for unit in rough]
+        units = refine(extended, starts, rate, 5)
+        mixed = [unit for unit in units if not is_acceptable(unit, rate, **_PROMISING)]
+        parts = [part for unit in mixed for part in halves(extended, unit.discharges, rate)]
+        units += refine(extended, [aligned(extended, part, rate) for part in parts], rate, 4)
+        new = _unknown(_promising(units, rate), peeled, rate)
+        peel(signal, new, rate, extension)
+        peeled += new
+        rounds, idle = rounds + 1, 0 if _unknown(new, known, rate) else idle + 1
+        advance(1)
+    advance(method.rounds - rounds)
+    return _unknown(peeled, known, rate)
+
+
+def _promising(units: list[Unit], rate: float) -> list[np.ndarray]:
+    passed = [unit for unit in units if is_acceptable(unit, rate, **_PROMISING)]
+    return [unit.discharges for unit in best_distinct(passed, rate)]
+
+
+def _unknown(trains: list[np.ndarray], known: list[np.ndarray], rate: float) -> list[np.ndarray]:
+    return [train for train in trains if not any(same_unit(train, other, rate) for other in known)]
+
+
+def _settle(
+    whole: Extended, trains: list[np.ndarray], rate: float, silhouette: float, tiers: int
+) -> list[Accepted]:
+    accepted: list[Accepted] = []
+    extended = whole
+    for tier in range(tiers):
+        earlier = [each.unit.discharges for each in accepted]
+        units = [
+            unit
+            for unit in refine(extended, trains, rate, 6)
+            if is_acceptable(unit, rate, silhouette) and _unknown([unit.discharges], earlier, rate)
+        ]
+        ratios = pulse_to_noise(extended, units, rate)
+        accepted += [Accepted(*pair, peeled=tier > 0) for pair in zip(units, ratios, strict=True)]
+        new = [unit.discharges for unit in units]
+        trains = _unknown(trains, new, rate)
+        if not new or not trains or tier + 1 == tiers:
+            break
+        residual = extended.signal
+        if extended is whole:
+            residual = scratch_array(whole.signal.shape)
+            residual[:] = whole.signal
+        peel(residual, new, rate, whole.extension)
+        extended = Extended(residual, whole.extension)
+        trains = [aligned(extended, train, rate) for train in trains]
+    return accepted
