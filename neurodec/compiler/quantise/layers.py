@@ -8,7 +8,7 @@ import numpy as np
 from neurodec.compiler.program import DECAY_BITS, STATE_LIMIT, Layer, Neurons, Program
 from neurodec.compiler.quantise.ranges import Activity
 from neurodec.compiler.quantise.scales import DRIVE_EXPONENT, DRIVE_MANTISSA, STATE_UNITS, Scales
-from neurodec.compiler.quantise.weights import Group
+from neurodec.compiler.quantise.weights import STEP, Group
 
 _ONE = 1 << DECAY_BITS
 _THRESHOLD_MANTISSA = (1 << 17) - 1
@@ -48,10 +48,7 @@ def _layer(
             {
                 "source": program.layers[source].name,
                 "exponents": [part.exponent for part in one.groups],
-                "weight_step": group.step
-                * 2.0 ** one.groups[0].exponent
-                * unit
-                / scales.outputs[source],
+                "weight_step": STEP * 2.0 ** one.groups[0].exponent * unit / scales.outputs[source],
                 "relative_error": one.error,
             }
         )

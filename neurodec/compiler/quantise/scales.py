@@ -16,7 +16,7 @@ from neurodec.compiler.quantise.ranges import (
     expected_ranges,
     worst_ranges,
 )
-from neurodec.compiler.quantise.weights import MAX_EXPONENT, SUM_LIMIT, Group
+from neurodec.compiler.quantise.weights import LARGEST, MAX_EXPONENT, SUM_LIMIT, Group
 
 DRIVE_MANTISSA, DRIVE_EXPONENT = 4095, 7
 STATE_UNITS = 1 << INPUT_SHIFT  # units of a neuron's state in one unit of its sum
@@ -70,7 +70,7 @@ class Scales:
         reaches = [group.reach * self.outputs[group.synapses.source] for group in groups]
         bases = [*reaches, 1.0]
         for group, reach in zip(groups, reaches, strict=True):
-            bases += [reach / group.largest * 2 ** (n / _CANDIDATES) for n in range(_CANDIDATES)]
+            bases += [reach / LARGEST * 2 ** (n / _CANDIDATES) for n in range(_CANDIDATES)]
         candidates = [base * 2.0 ** ceil(log2(wanted / base)) for base in bases]
         return min(candidates, key=lambda unit: self._noise(groups, unit))
 
@@ -79,7 +79,7 @@ class Scales:
         layer, expected = self._program.layers[index], self._expected[index]
         needed = expected.times(HEADROOM)
         bounds = [
-            group.top * self.outputs[group.synapses.source] / (group.largest << MAX_EXPONENT)
+            group.top * self.outputs[group.synapses.source] / (LARGEST << MAX_EXPONENT)
             for group in groups
         ]
         if isinstance(neurons := layer.dynamics, Neurons):
@@ -119,7 +119,7 @@ class Scales:
         It is `least` or more: from there on, those synapses give up bits instead.
         """
         readers = [g for groups in self._groups for g in groups if g.synapses.source == index]
-        limits = [SUM_LIMIT * g.reach / (g.largest * g.row_sum) for g in readers if g.top]
+        limits = [SUM_LIMIT * g.reach / (LARGEST * g.row_sum) for g in readers if g.top]
         return max(least, min([STATE_LIMIT, *limits]))
 
     def _precise(self, index: int, groups: list[Group]) -> float:
@@ -129,7 +129,7 @@ class Scales:
         for group in groups:
             source = group.synapses.source
             typical = max(1.0, self.peak(source) / 64) * self.outputs[source]
-            bounds.append(typical * group.reach / group.largest / 8)
+            bounds.append(typical * group.reach / LARGEST / 8)
         levels = [_largest(layer.bias)]
         if isinstance(neurons := layer.dynamics, Neurons):
             levels += [_largest(neurons.threshold), _largest(neurons.drive) * STATE_UNITS]

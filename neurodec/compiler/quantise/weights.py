@@ -8,6 +8,8 @@ import numpy as np
 from neurodec.compiler.program import Dense, Program, Synapses
 
 BLOCK = 256  # rounding errors are traded among this many neighbouring inputs
+# Mantissas are even. Loihi needs that where signs are mixed, and it lets C store each in a byte.
+STEP, LARGEST = 2, 254
 MAX_EXPONENT = 7
 SUM_LIMIT = 1 << 31
 
@@ -55,9 +57,8 @@ class Group:
         self.moments = moments if isinstance(synapses, Dense) else None
         self.rows = synapses.weight.reshape(len(synapses.weight), -1)
         positive, negative = bool(self.rows.max() > 0), bool(self.rows.min() < 0)
-        self.step = 2 if positive and negative else 1  # the sign takes the lowest bit
-        self.largest = 256 - self.step
-        self.limits = (-self.largest * negative, self.largest * positive)
+        self.mixed = positive and negative
+        self.limits = (-LARGEST * negative, LARGEST * positive)
 
         magnitudes = np.abs(self.rows)
         self.top = float(magnitudes.max())
@@ -82,7 +83,7 @@ class Group:
         all_power = np.count_nonzero(magnitudes, axis=0) @ power
 
         def error(limit: float) -> float:
-            rounding = (limit * self.step / self.largest) ** 2 / 12 * all_power
+            rounding = (limit * STEP / LARGEST) ** 2 / 12 * all_power
             return rounding + np.maximum(large - limit, 0) ** 2 @ large_power
 
         return min((self.top / 2 ** (quarter / 4) for quarter in range(4 * bits + 1)), key=error)
@@ -90,14 +91,14 @@ class Group:
     def _exponent(self, reach: float, factor: float, peak: float) -> int:
         """The lowest that holds `reach`, and keeps the sum of mantissas within 32 bits."""
         lowest = _MIN_EXPONENT if peak <= _WIDE_SOURCE else _WIDE_MIN_EXPONENT
-        needed = factor * max(reach / self.largest, self.row_sum * peak / SUM_LIMIT)
+        needed = factor * max(reach / LARGEST, self.row_sum * peak / SUM_LIMIT)
         return max(lowest, ceil(log2(needed) - 1e-6)) if needed else 0
 
     def mean_square_error(self, factor: float, peak: float) -> float:
         """Of plain rounding, for the weights that are not zero, in real units."""
         if not self.count:
             return 0.0
-        spacing = self.step * 2.0 ** self._exponent(self.reach, factor, peak) / factor
+        spacing = STEP * 2.0 ** self._exponent(self.reach, factor, peak) / factor
         steps = self.sample / spacing
         error = np.abs(steps - np.rint(steps))
         error[error < 1e-6 * steps] = 0  # float32's own rounding
@@ -107,14 +108,14 @@ class Group:
         wanted = self.rows.astype(float) * factor
         norm = float(np.linalg.norm(wanted)) or 1.0
         exponent = self._exponent(self.reach, factor, peak)
-        limit = (self.largest + self.step / 2) * 2.0**exponent
+        limit = (LARGEST + STEP / 2) * 2.0**exponent
         beyond = np.abs(wanted) > limit
         count = int(np.count_nonzero(beyond))
         extra = []
         if self.split and count:
             # Rounded towards zero, so that what is left for the main group keeps its sign.
             high = self._exponent(self.top, factor, peak)
-            coarse = self.step * np.trunc(wanted * beyond / (self.step * 2.0**high))
+            coarse = STEP * np.trunc(wanted * beyond / (STEP * 2.0**high))
             wanted -= coarse * 2.0**high
             extra.append(self._synapses(coarse, high))
         wanted /= 2.0**exponent
@@ -132,10 +133,10 @@ class Group:
         This is the error feedback of GPTQ (Frantar et al. 2022). Where the inputs were not
         observed, spikes at least share a positive mean, so a row's errors should add up to zero.
         """
-        steps = wanted / self.step
+        steps = wanted / STEP
         if wanted.shape[1] == 1 or not (self.moments or from_spikes):
-            return self.step * np.rint(steps)
-        low, high = (limit // self.step for limit in self.limits)
+            return STEP * np.rint(steps)
+        low, high = (limit // STEP for limit in self.limits)
         columns = np.ascontiguousarray(steps.T)
         unobserved = _feedback(np.eye(min(BLOCK, len(columns))) + 0.5)
         for number, start in enumerate(range(0, len(columns), BLOCK)):
@@ -149,13 +150,13 @@ class Group:
                 chosen = np.minimum(np.maximum(nearest, low), high) * (column != 0)
                 errors[n] = column - chosen
                 block[n] = chosen
-        return self.step * columns.T
+        return STEP * columns.T
 
     def _synapses(self, mantissas: np.ndarray, exponent: int) -> Synapses:
         """Without a shift to the right that the mantissas can do themselves: a pool sums ones."""
         weight = np.ascontiguousarray(mantissas, np.int32)
         bits = int(np.bitwise_or.reduce(weight, axis=None))
-        spare = ((bits & -bits) // self.step).bit_length() - 1
+        spare = (bits & -bits).bit_length() - 1 - self.mixed
         shift = min(spare, max(0, -exponent)) if bits else 0
         weight = (weight >> shift).reshape(self.synapses.weight.shape)
         return replace(self.synapses, weight=weight, exponent=exponent + shift if bits else 0)

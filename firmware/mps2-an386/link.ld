@@ -1,0 +1,42 @@
+/* The Makefile gives the three sizes. There is no heap. */
+MEMORY
+{
+    FLASH (rx) : ORIGIN = 0x00000000, LENGTH = FLASH_BYTES
+    RAM (rw) : ORIGIN = 0x20000000, LENGTH = RAM_BYTES
+}
+
+ENTRY(reset_handler)
+
+SECTIONS
+{
+    .text : {
+        KEEP(*(.vectors))
+        *(.text .text.*)
+        *(.rodata .rodata.*)
+    } > FLASH
+
+    .ARM.exidx : { *(.ARM.exidx .ARM.exidx.*) } > FLASH
+
+    /* First in RAM, so that an overflow leaves the memory instead of overwriting the state. */
+    .stack (NOLOAD) : {
+        stack_bottom = .;
+        . += STACK_BYTES;
+        . = ALIGN(8);
+        stack_top = .;
+    } > RAM
+
+    .data : ALIGN(4) {
+        data_start = .;
+        *(.data .data.*)
+        . = ALIGN(4);
+        data_end = .;
+    } > RAM AT > FLASH
+    data_image = LOADADDR(.data);
+
+    .bss (NOLOAD) : ALIGN(4) {
+        bss_start = .;
+        *(.bss .bss.* COMMON)
+        . = ALIGN(4);
+        bss_end = .;
+    } > RAM
+}

@@ -1,0 +1,11 @@
+#include "neurodec_port.h"
+#include "neurodec_serial.h"
+
+int main(void)
+{
+    neurodec_port_init();
+    neurodec_serial_init();
+    for (;;) {
+        neurodec_serial_feed(neurodec_port_receive());
+    }
+}

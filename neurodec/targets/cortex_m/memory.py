@@ -1,0 +1,74 @@
+"""The board's memories, and what each layer takes of them."""
+
+import re
+import sys
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+from neurodec.compiler.program import Program
+from neurodec.errors import NeurodecError
+from neurodec.files import bundled, check_version
+from neurodec.targets.c.model import Model
+
+if sys.version_info >= (3, 11):
+    import tomllib
+else:
+    import tomli as tomllib
+
+STACK_BYTES = 1024
+_LAYERS_NAMED = 5
+
+
+@dataclass
+class Sizes:
+    flash_bytes: int = 0
+    ram_bytes: int = 0
+
+
+@cache
+def profile() -> dict[str, Any]:
+    """The values of `hardware/profiles/cortex-m4.toml`, without their sources."""
+    path = bundled("hardware/profiles/cortex-m4.toml")
+    entries = tomllib.loads(path.read_text(encoding="utf-8"))
+    check_version(entries["version"], 1, path)
+    return {key: entry["value"] for key, entry in entries.items() if isinstance(entry, dict)}
+
+
+def layer_sizes(program: Program) -> dict[str, Sizes]:
+    """Each layer's constant tables and state. Code and shared scratch arrays come on top."""
+    storage = Model(program, vectorised=False).storage
+    sizes = {layer.name: Sizes() for layer in program.layers}
+
+    def owner(name: str) -> Sizes:
+        """Generated names end in an index, of a layer or of a helper that is named after one."""
+        number = re.search(r"\d+$", name)
+        return sizes[storage.program.layers[int(number[0])].name] if number else Sizes()
+
+    for name, table in storage.tables.items():
+        owner(name).flash_bytes += table.nbytes
+    for name, length in storage.values.items():
+        owner(name).ram_bytes += 4 * length
+    for name, length in storage.event_lists.items():
+        owner(name).ram_bytes += length * storage.index_bits // 8
+    return sizes
+
+
+def check_fit(program: Program, total: Sizes | None = None) -> None:
+    """Refuse a network that is too large. Without the `total` of an ELF, go by its layers."""
+    layers = layer_sizes(program)
+    for field, memory in (("flash_bytes", "flash"), ("ram_bytes", "RAM")):
+        shares = {name: getattr(sizes, field) for name, sizes in layers.items()}
+        needed, limit = getattr(total, field) if total else sum(shares.values()), profile()[field]
+        if needed <= limit:
+            continue
+        largest = sorted(shares.items(), key=lambda share: -share[1])[:_LAYERS_NAMED]
+        named = ", ".join(f"{name!r} {share:,}" for name, share in largest if share)
+        remedy = "Make the largest layers smaller"
+        if memory == "flash" and program.precision == "float":
+            remedy += ", or use --precision fixed, whose weights take a quarter of the space"
+        raise NeurodecError(
+            f"The network does not fit cortex-m4: it needs {'' if total else 'at least '}"
+            f"{needed:,} bytes of {memory}, and the board has {limit:,}. "
+            f"Bytes by layer: {named}. {remedy}."
+        )
