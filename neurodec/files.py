@@ -50,6 +50,13 @@ def check_version(found: Any, newest: int, source: object) -> None:
         )
 
 
+def refuse_overwriting(output: Path, *inputs: str | os.PathLike[str] | None) -> None:
+    """Refuse an output file that is one of the command's own inputs."""
+    for source in filter(None, inputs):
+        if output.exists() and os.path.exists(source) and output.samefile(source):
+            raise NeurodecError(f"The output {output} is also an input. Choose another name.")
+
+
 def _cannot_write(path: Path, error: OSError) -> NeurodecError:
     return NeurodecError(f"Cannot write {path}: {error.strerror or error}. Choose another place.")
 

@@ -132,11 +132,11 @@ NAMES = tuple(_BUILDERS)
 def build(name, precision="float", seed=0):
     layers = _BUILDERS[name](np.random.default_rng(seed))
     if precision == "fixed":
-        layers = [_rounded(one) for one in layers]
+        layers = [rounded(one) for one in layers]
     return Program(layers=tuple(layers), outputs=(len(layers) - 1,), precision=precision)
 
 
-def _rounded(one):
+def rounded(one):
     def whole(values, unit):
         return np.rint(values * unit).astype(np.int32)
 

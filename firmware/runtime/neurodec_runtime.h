@@ -84,7 +84,7 @@ ND_INLINE int nd_scan(neurodec_index *events, size_t *count, const neurodec_valu
     size_t listed = 0;
     neurodec_value few[ND_LANES] = {0};
     if (size < ND_LANES) {
-        memcpy(few, values, size * sizeof *few);
+        memcpy(few, values, size % ND_LANES * sizeof *few);
         values = few;
         size = ND_LANES;
     }

@@ -1,6 +1,8 @@
 """What all engines share: checked input, conversion to and from fixed point, and closing."""
 
+import mmap
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from typing import TypeVar
 
 import numpy as np
@@ -106,6 +108,18 @@ def checked_input(x: ArrayLike, axes: tuple[str, ...], shape: tuple[int, ...]) -
             "Reshape or transpose the data, or use the model that was made for it."
         )
     return array
+
+
+def chunks(x: np.ndarray, length: int) -> Iterator[np.ndarray]:
+    """`x`, `length` windows at a time. A mapped file's pages are let go once they are used."""
+    owner: object = x
+    while isinstance(owner, np.ndarray):
+        owner = owner.base
+    read_only = not x.flags.writeable  # else the pages may hold changes that the file lacks
+    for start in range(0, len(x), length):
+        yield x[start : start + length]
+        if isinstance(owner, mmap.mmap) and read_only and hasattr(mmap, "MADV_DONTNEED"):
+            owner.madvise(mmap.MADV_DONTNEED)
 
 
 def encode(program: Program, x: np.ndarray) -> np.ndarray:

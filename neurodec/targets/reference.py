@@ -22,7 +22,7 @@ from neurodec.compiler.program import (
     Synapses,
 )
 from neurodec.targets import Options, Status
-from neurodec.targets.engine import Engine
+from neurodec.targets.engine import Engine, chunks
 
 
 def weighted_sum(synapses: Synapses, x: np.ndarray) -> np.ndarray:
@@ -168,8 +168,7 @@ class Simulation:
 def batches(program: Program, x: np.ndarray, steps: int = 1) -> Iterator[np.ndarray]:
     """`x` in runs of windows for which `steps` steps of every layer take little memory."""
     values = steps * sum(layer.size for layer in program.layers)
-    size = max(1, (1 << (18 if steps == 1 else 23)) // values)
-    return (x[start : start + size] for start in range(0, len(x), size))
+    return chunks(x, max(1, (1 << (18 if steps == 1 else 23)) // values))
 
 
 class ReferenceEngine(Engine):

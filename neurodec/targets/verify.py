@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from neurodec.compiler.program import Layer, Neurons, Program
+from neurodec.errors import NeurodecError
 from neurodec.notes import progress
 from neurodec.targets import Options, find_target
 from neurodec.targets.engine import checked_input, decode, encode
@@ -52,6 +53,7 @@ class Verdict:
     windows: int = 0
     identical_windows: int = 0  # in which every spike of every layer is the reference's
     spikes: int = 0  # that the reference fired, in all layers
+    silent_layers: tuple[str, ...] = ()  # spiking layers that never fired
     rounding_cases: int = 0  # neurons, in a window, that rounding moved across their threshold
     first_rounding: Difference | None = None
     fault: Difference | None = None
@@ -64,8 +66,11 @@ class Verdict:
 def verify(program: Program, x: np.ndarray, options: Options) -> Verdict:
     """Compare the target in `options` with the reference on windows (batch, time, *input)."""
     x = checked_input(x, ("batch", "time"), program.input_shape)
+    if not x.size:
+        raise NeurodecError(f"The data has shape {x.shape}. Give at least one step to verify.")
     target, probed = find_target(options.target), program.probed()
     spiking = np.concatenate([np.full(layer.size, layer.spiking) for layer in program.layers[1:]])
+    spikes = np.zeros(len(spiking), np.int64)
     with ExitStack() as stack:
         deployed = stack.enter_context(target.open_engine(program, options))
         probe = None
@@ -86,8 +91,11 @@ def verify(program: Program, x: np.ndarray, options: Options) -> Verdict:
                 _explain(program, inputs[differing], found[differing], differing, verdict)
             verdict.windows += len(windows)
             verdict.identical_windows += int(same[..., spiking].all(axis=(1, 2)).sum())
-            verdict.spikes += int(np.count_nonzero(expected[..., spiking]))
+            spikes += np.count_nonzero(expected, axis=(0, 1)) * spiking
             advance(len(windows))
+    verdict.spikes = int(spikes.sum())
+    by_layer = zip(program.layers[1:], np.add.reduceat(spikes, _starts(program)[:-1]), strict=True)
+    verdict.silent_layers = tuple(one.name for one, count in by_layer if one.spiking and not count)
     return verdict
 
 
