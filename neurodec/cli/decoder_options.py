@@ -36,9 +36,15 @@ Classes = Annotated[
     list[str] | None,
     Option("--class", metavar="NAME", help="Keep these classes. Repeat it, or use commas."),
 ]
+Trials = Annotated[
+    list[str] | None,
+    Option("--trial", metavar="N", help="Keep these trials, numbered as in the file."),
+]
 Window = Annotated[
     float | None,
-    Option("--window", metavar="SECONDS", help="The signal behind one decision (0.2 by default)."),
+    Option(
+        "--window", metavar="SECONDS", help="The signal behind one decision: 0.2, or 0.4 for force."
+    ),
 ]
 Epochs = Annotated[
     int | None,

@@ -9,6 +9,7 @@
     training      the settings, the held-out scores, and a fingerprint of each file learnt from
 """
 
+import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
@@ -172,7 +173,7 @@ def read_frontend(network: "Network") -> tuple[FrontEnd | None, int]:
         ) from error
 
 
-def _required_frontend(network: "Network") -> tuple[FrontEnd, int]:
+def required_frontend(network: "Network") -> tuple[FrontEnd, int]:
     frontend, window_steps = read_frontend(network)
     if frontend is None:
         raise NeurodecError(
@@ -190,7 +191,7 @@ def open_frontend(
     `trains` is a sample of the decomposition that will be fed, if that may differ from the one
     of the training data. Its units are then checked and matched, and its sampling rate is used.
     """
-    frontend, window_steps = _required_frontend(network)
+    frontend, window_steps = required_frontend(network)
     if isinstance(frontend, Encoder):
         return EncoderStream(frontend, window_steps)
     return UnitStream(frontend if trains is None else frontend.matched_to(trains), window_steps)
@@ -272,7 +273,7 @@ def predicts_force(network: "Network") -> bool:
     return network.decoder is not None and network.decoder.get("predicts") == "force"
 
 
-def with_model_classes(network: "Network", windows: Windows) -> Windows:
+def _with_model_classes(network: "Network", windows: Windows, warn: bool) -> Windows:
     """Labels as the network's outputs, matched by name. Classes that it lacks are numbered last."""
     names = class_names(windows)
     if not network.classes or names is None or windows.y is None:
@@ -286,14 +287,16 @@ def with_model_classes(network: "Network", windows: Windows) -> Windows:
         note("The model's classes have no names, so the data's are taken in their own order.")
         return windows
     classes = (*known, *(name for name in present if name not in known))
+    if warn and (absent := classes[len(known) :]):
+        note(f"The model was not trained on {', '.join(absent)}, and will never predict that.")
     return replace(windows, y=relabel(windows.y, names, classes), classes=classes)
 
 
-def windows_for(network: "Network", data: Data) -> Windows:
+def windows_for(network: "Network", data: Data, warn: bool = True) -> Windows:
     """The network's input for each labelled stretch of `data`, or for all of it if it has none."""
     if isinstance(data, Windows):
-        return with_model_classes(network, data)
-    frontend, window_steps = _required_frontend(network)
+        return _with_model_classes(network, data, warn)
+    frontend, window_steps = required_frontend(network)
     data = input_for(frontend, data)
     force = predicts_force(network)
     cuts, forces = cut_data(data, clock_of(frontend, data), window_steps, force)
@@ -309,4 +312,14 @@ def windows_for(network: "Network", data: Data) -> Windows:
         classes=None if force else data.annotations.classes,
         simulated=data.annotations.simulated,
     )
-    return with_model_classes(network, windows)
+    return _with_model_classes(network, windows, warn)
+
+
+def fingerprint(data: Data) -> str:
+    """Tells a file that was learnt from again, under any name."""
+    if isinstance(data, SpikeTrains):
+        values = data.samples
+    else:
+        values = data.x if isinstance(data, Windows) else data.signal
+    sample = np.asarray(values[:: max(1, values.size >> 18)], np.float32)
+    return hashlib.sha256(sample.tobytes()).hexdigest()[:16]

@@ -1,4 +1,4 @@
-"""Selection by phase, muscle and class, and units that can be compared across subjects."""
+"""Selection by phase, muscle, class and trial, and units that compare across subjects."""
 
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
@@ -26,6 +26,7 @@ class Selection:
     phases: Sequence[str] = ()
     muscles: Sequence[str] = ()
     classes: Sequence[str] = ()
+    trials: Sequence[str] = ()
 
 
 def class_names(data: Data) -> tuple[str, ...] | None:
@@ -66,7 +67,7 @@ def _lacking(what: str) -> NeurodecError:
 
 
 def select(data: SomeData, selection: Selection) -> SomeData:
-    """`data` with other muscles' units removed, and other phases and classes unlabelled."""
+    """`data` without other muscles' units, and no label or force for what else is left out."""
     chosen: Data = data
     if selection.muscles:
         units = muscle_units(chosen, selection.muscles)
@@ -74,36 +75,52 @@ def select(data: SomeData, selection: Selection) -> SomeData:
         chosen = keep_units(chosen, units)
     if selection.phases:
         chosen = _select_phases(chosen, selection.phases)
+    if selection.trials:
+        chosen = _select_trials(chosen, selection.trials)
     if selection.classes:
         chosen = _select_classes(chosen, selection.classes)
     return chosen  # type: ignore[return-value]
 
 
-def _select_phases(data: Data, asked: Sequence[str]) -> Recording | SpikeTrains:
+def _keep(data: Data, kept: np.ndarray) -> Data:
+    """Only these windows; or the whole signal, with labels and force only at these samples."""
+    if isinstance(data, Windows):
+        y, trials = (None if each is None else each[kept] for each in (data.y, data.trials))
+        return replace(data, x=data.x[kept], y=y, trials=trials)
+    known = data.annotations
+    if known.labels is not None:
+        known = replace(known, labels=np.where(kept, known.labels.astype(np.int32), -1))
+    if known.force is not None:
+        known = replace(known, force=np.where(kept, known.force.T, np.nan).T)
+    return replace(data, annotations=known)
+
+
+def _select_phases(data: Data, asked: Sequence[str]) -> Data:
     if isinstance(data, Windows) or (phases := data.annotations.phases) is None:
         raise _lacking("phase")
-    known = data.annotations
-    if known.labels is None:
-        raise NeurodecError("--phase selects among labelled samples, and the data has no labels.")
-    names = known.phase_names or tuple(str(phase) for phase in range(int(phases.max()) + 1))
-    kept = relabel(phases, names, _find(asked, names, "phase")) >= 0
-    labels = np.where(kept, known.labels.astype(np.int32), -1)
-    return replace(data, annotations=replace(known, labels=labels, classes=class_names(data)))
+    names = data.annotations.phase_names or tuple(map(str, range(int(phases.max()) + 1)))
+    return _keep(data, relabel(phases, names, _find(asked, names, "phase")) >= 0)
+
+
+def _select_trials(data: Data, asked: Sequence[str]) -> Data:
+    if (trials := (data if isinstance(data, Windows) else data.annotations).trials) is None:
+        raise _lacking("trial")
+    numbers = _find(asked, (str(trial) for trial in np.unique(trials) if trial >= 0), "trial")
+    return _keep(data, np.isin(trials, [int(number) for number in numbers]))
 
 
 def _select_classes(data: Data, asked: Sequence[str]) -> Data:
     if (names := class_names(data)) is None:
         raise _lacking("class")
     kept = tuple(_find(asked, names, "class"))
-    if not isinstance(data, Windows):
-        assert data.annotations.labels is not None
-        labels = relabel(data.annotations.labels, names, kept)
-        return replace(data, annotations=replace(data.annotations, labels=labels, classes=kept))
-    assert data.y is not None
-    labels = relabel(data.y, names, kept)
-    rows = labels >= 0
-    trials = None if data.trials is None else data.trials[rows]
-    return replace(data, x=data.x[rows], y=labels[rows], trials=trials, classes=kept)
+    if isinstance(data, Windows):
+        assert data.y is not None
+        labels = relabel(data.y, names, kept)
+        return _keep(replace(data, y=labels, classes=kept), labels >= 0)
+    assert data.annotations.labels is not None
+    labels = relabel(data.annotations.labels, names, kept)
+    known = replace(data.annotations, labels=labels, classes=kept)
+    return _keep(replace(data, annotations=known), labels >= 0)
 
 
 def muscle_units(data: Data, asked: Sequence[str]) -> np.ndarray:

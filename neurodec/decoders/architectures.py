@@ -1,0 +1,112 @@
+"""The decoders, as plain snnTorch modules that take one step of input a call.
+
+Every spiking layer resets to zero and has one decay and one threshold, as Loihi's stock neuron
+does. Each has a linear read-out, and the output is the sum of the read-outs.
+"""
+
+from collections.abc import Sequence
+from math import prod
+
+import numpy as np
+import snntorch
+import torch
+from torch import nn
+
+from neurodec.decoders.settings import Settings
+
+KERNEL = 3
+POOL = 2
+
+
+class SpikingLayer(nn.Module):
+    """Synapses, neurons and a read-out. Given (channels, length) it convolves, and then pools."""
+
+    def __init__(
+        self, input_shape: tuple[int, ...], width: int, outputs: int, settings: Settings
+    ) -> None:
+        super().__init__()
+        self.input_shape = input_shape
+        self.output_shape: tuple[int, ...] = (width,)
+        self.synapses: nn.Linear | nn.Conv1d
+        self.pool = None
+        if len(input_shape) == 1:
+            self.synapses = nn.Linear(input_shape[0], width)
+        else:
+            channels, length = input_shape
+            self.synapses = nn.Conv1d(channels, width, KERNEL, padding=KERNEL // 2)
+            self.pool = nn.MaxPool1d(POOL) if length >= POOL else None
+            self.output_shape = (width, max(1, length // POOL))
+        recurrent = settings.architecture == "recurrent"
+        self.feedback = nn.Linear(width, width, bias=False) if recurrent else None
+        self.neurons = snntorch.Synaptic(
+            alpha=float(settings.alpha),
+            beta=float(settings.beta),
+            reset_mechanism="zero",
+            reset_delay=False,
+            init_hidden=True,
+        )
+        self.read_out = nn.Linear(prod(self.output_shape), outputs)
+        self.spikes: torch.Tensor | None = None
+
+    def forward(self, x: torch.Tensor) -> torch.Tensor:
+        current = self.synapses(x)
+        if self.feedback is not None and self.spikes is not None:
+            current = current + self.feedback(self.spikes)
+        spikes = self.neurons(current)
+        if self.feedback is not None:
+            self.spikes = spikes
+        return spikes if self.pool is None else self.pool(spikes)
+
+
+class Decoder(nn.Module):
+    """(batch, *input) to (batch, outputs). Call `reset` before each window."""
+
+    def __init__(
+        self, input_shape: Sequence[int], outputs: int, settings: Settings, channels: int = 1
+    ) -> None:
+        """A convolution sees a step of input as (`channels`, the rest)."""
+        super().__init__()
+        self.input_shape = tuple(input_shape)
+        shape: tuple[int, ...] = (prod(input_shape),)
+        if settings.architecture in ("conv", "tanzarella"):
+            shape = (channels, shape[0] // channels)
+        widths = [settings.width, 2 * settings.width][: 1 + (settings.architecture == "tanzarella")]
+        self.layers: list[SpikingLayer] = []
+        for number, width in enumerate(widths, 1):
+            self.layers.append(SpikingLayer(shape, width, outputs, settings))
+            self.add_module(f"layer{number}", self.layers[-1])
+            shape = self.layers[-1].output_shape
+
+    def read_outs(self, x: torch.Tensor) -> list[torch.Tensor]:
+        x = x.reshape(-1, *self.layers[0].input_shape)
+        outputs = []
+        for layer in self.layers:
+            x = layer(x)
+            outputs.append(layer.read_out(x.flatten(1)))
+        return outputs
+
+    def forward(self, x: torch.Tensor) -> torch.Tensor:
+        first, *others = self.read_outs(x)
+        return sum(others, first)
+
+    def reset(self) -> None:
+        for layer in self.layers:
+            layer.neurons.reset_mem()
+            layer.spikes = None
+
+
+def tanzarella(units: int, classes: int, alpha: float = 0.75, beta: float = 0.97) -> Decoder:
+    """The untrained network of Tanzarella et al. (2023), for input of shape (batch, units)."""
+    return Decoder((units,), classes, Settings("tanzarella", alpha=alpha, beta=beta))
+
+
+@torch.no_grad()
+def run_read_outs(decoder: Decoder, windows: np.ndarray) -> np.ndarray:
+    """Step snnTorch through (batch, time, *input), to (layers, batch, time, outputs)."""
+    outputs = []
+    for begin in range(0, len(windows), 128):
+        decoder.reset()
+        x = torch.from_numpy(np.array(windows[begin : begin + 128], np.float32))
+        outputs.append(torch.stack([torch.stack(decoder.read_outs(f)) for f in x.unbind(1)], dim=2))
+    decoder.reset()
+    return torch.cat(outputs, dim=1).numpy()

@@ -1,0 +1,78 @@
+"""Every choice that shapes a training. Plain values, so that they can be stored and compared."""
+
+from dataclasses import dataclass
+from math import isfinite
+from numbers import Integral, Real
+
+from neurodec.decoders.splits import SPLITS
+from neurodec.errors import NeurodecError
+from neurodec.signals.encoders import ENCODERS
+
+DEFAULT_SIZES = {"dense": 128, "recurrent": 64, "conv": 32, "tanzarella": 64}
+ARCHITECTURES = tuple(DEFAULT_SIZES)
+RULES = ("bptt", "decolle")
+
+
+@dataclass(frozen=True)
+class Settings:
+    """None means that the value follows from the data or the architecture."""
+
+    architecture: str = "dense"
+    size: int | None = None  # neurons, or the channels of the first convolution
+    alpha: float = 0.0  # the decay of the synaptic current in a step, as snnTorch names it
+    beta: float = 0.8  # the decay of the membrane voltage in a step
+    rule: str = "bptt"
+    epochs: int | None = None
+    learning_rate: float = 0.05
+    rate_penalty: float = 0.0  # the loss for each spike a neuron a step
+    quantise: bool = False  # train with the weights rounded as fixed point will round them
+    seed: int = 0
+
+    predict: str | None = None  # "classes" or "force"
+    encoder: str | None = None  # or "units", for the decomposition that a recording holds
+    window_s: float | None = None
+    step_s: float | None = None
+
+    split: str = "trial"
+    cross_validate: bool = False  # hold out every fold in turn, and not only the last
+    refit: bool = True  # after scoring, train again on all of the data
+    threads: int = 1
+
+    def __post_init__(self) -> None:
+        for flag, value, choices in (
+            ("architecture", self.architecture, ARCHITECTURES),
+            ("rule", self.rule, RULES),
+            ("split", self.split, SPLITS),
+            ("predict", self.predict or "classes", ("classes", "force")),
+            ("encoder", self.encoder or "units", (*ENCODERS, "units")),
+        ):
+            if value not in choices:
+                raise NeurodecError(f"--{flag} is {value!r}. Choose from: {', '.join(choices)}.")
+        for flag, count, least in (
+            ("size", self.size, 1),
+            ("epochs", self.epochs, 1),
+            ("seed", self.seed, 0),
+            ("threads", self.threads, 1),
+        ):
+            if count is not None and not (isinstance(count, Integral) and count >= least):
+                raise NeurodecError(f"--{flag} is {count!r}. Give a whole number, {least} or more.")
+        for flag, decay in (("alpha", self.alpha), ("beta", self.beta)):
+            if not (_is_number(decay) and 0 <= decay < 1):
+                raise NeurodecError(f"--{flag} is {decay!r}. Give a decay from 0 to below 1.")
+        for flag, amount in (
+            ("learning-rate", self.learning_rate),
+            ("window", self.window_s),
+            ("step", self.step_s),
+        ):
+            if amount is not None and not (_is_number(amount) and amount > 0):
+                raise NeurodecError(f"--{flag} is {amount!r}. Give a number above 0.")
+        if not (_is_number(self.rate_penalty) and self.rate_penalty >= 0):
+            raise NeurodecError(f"--rate-penalty is {self.rate_penalty!r}. Give 0 or more.")
+
+    @property
+    def width(self) -> int:
+        return self.size or DEFAULT_SIZES[self.architecture]
+
+
+def _is_number(value: object) -> bool:
+    return isinstance(value, Real) and isfinite(value)

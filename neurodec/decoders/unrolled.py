@@ -1,0 +1,234 @@
+"""A Decoder over whole windows, for training: the same spikes as stepping it, far sooner.
+
+Synapses and read-outs take all steps in one matrix product. Only the neurons loop over time, in
+one autograd node with a hand-written backward pass. Tensors are (time, batch, ..., channels).
+"""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import nn
+from torch.nn import functional
+
+from neurodec.decoders.architectures import KERNEL, POOL, Decoder, SpikingLayer
+from neurodec.decoders.settings import Settings
+
+SURROGATE_SLOPE = 2.0
+WEIGHT_LEVELS = 127  # Loihi keeps the even mantissas up to 254
+_TYPICAL_RATE, _TYPICAL_SPREAD = 0.25, 0.35  # of the spikes of a hidden layer
+
+
+class Spikes(torch.autograd.Function):
+    """Input currents to spikes, with threshold 1 and reset to zero.
+
+    The derivative of a spike is 1 / (1 + (slope * (voltage - 1))^2), and that of the reset is
+    left out. If `local`, no gradient passes through the feedback to other neurons.
+    """
+
+    @staticmethod
+    def forward(
+        ctx: Any,
+        inputs: torch.Tensor,
+        feedback: torch.Tensor | None,
+        alpha: float,
+        beta: float,
+        local: bool,
+    ) -> torch.Tensor:
+        drive = inputs.detach().numpy()
+        peaks, spikes = np.empty_like(drive), np.empty_like(drive)
+        current, voltage = np.zeros_like(drive[0]), np.zeros_like(drive[0])
+        for step, (total, peak, fired) in enumerate(zip(drive, peaks, spikes, strict=True)):
+            if feedback is not None and step:
+                total = total + (torch.from_numpy(spikes[step - 1]) @ feedback.T).numpy()
+            current = np.float32(alpha) * current + total if alpha else total
+            voltage *= np.float32(beta)
+            np.add(voltage, current, out=peak)
+            np.greater(peak, 1, out=fired)
+            np.multiply(peak, 1 - fired, out=voltage)
+        ctx.kept = peaks, spikes, feedback, np.float32(alpha), np.float32(beta), local
+        return torch.from_numpy(spikes)
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: torch.Tensor) -> tuple[torch.Tensor | None, ...]:
+        peaks, spikes, feedback, alpha, beta, local = ctx.kept
+        of_spikes, of_inputs = gradients[0].numpy(), np.empty_like(peaks)
+        of_voltage, of_current = np.zeros_like(peaks[0]), np.zeros_like(peaks[0])
+        for step in reversed(range(len(peaks))):
+            of_fired = of_spikes[step]
+            if feedback is not None and not local:
+                of_fired = of_fired + (torch.from_numpy(of_current) @ feedback).numpy()
+            distance = SURROGATE_SLOPE * (peaks[step] - 1)
+            of_voltage *= beta - beta * spikes[step]
+            of_voltage += of_fired / (1 + distance * distance)
+            of_current = alpha * of_current + of_voltage if alpha else of_voltage
+            of_inputs[step] = of_current
+        result, of_feedback = torch.from_numpy(of_inputs), None
+        if feedback is not None:
+            of_feedback = result[1:].flatten(0, 1).T @ torch.from_numpy(spikes[:-1]).flatten(0, 1)
+        return result, of_feedback, None, None, None
+
+
+class Weights(nn.Module):
+    """The parameters of one Linear or Conv1d, in units that suit one learning rate.
+
+    They act on inputs less `mean`, times `scale`. Both fold into the weight and the bias that
+    the module gets, so the deployed network takes the inputs as they are.
+    """
+
+    def __init__(
+        self,
+        target: nn.Linear | nn.Conv1d,
+        mean: torch.Tensor | float,
+        scale: torch.Tensor | float,
+        bias_scale: float,
+        settings: Settings,
+    ) -> None:
+        super().__init__()
+        self._target = (target,)  # in a tuple, so that its parameters are not ours
+        self.mean, self.scale, self.bias_scale = mean, scale, bias_scale
+        self.quantise = settings.quantise
+        self.weight = nn.Parameter(torch.randn_like(target.weight))
+        self.bias = nn.Parameter(torch.zeros(len(target.weight)), target.bias is not None)
+
+    def forward(self) -> tuple[torch.Tensor, torch.Tensor]:
+        weight = self.weight * self.scale
+        if self.quantise:
+            unit = weight.detach().abs().max().clamp(min=1e-30) / WEIGHT_LEVELS
+            weight = torch.round(weight.detach() / unit) * unit + (weight - weight.detach())
+        return weight, self.bias * self.bias_scale - (weight * self.mean).flatten(1).sum(1)
+
+    @torch.no_grad()
+    def load(self) -> None:
+        (target,) = self._target
+        self.weight.copy_(target.weight / self.scale)
+        if target.bias is not None:
+            centring = (target.weight * self.mean).flatten(1).sum(1)
+            self.bias.copy_((target.bias + centring) / self.bias_scale)
+
+    @torch.no_grad()
+    def store(self) -> None:
+        (target,), (weight, bias) = self._target, self()
+        target.weight.copy_(weight)
+        if target.bias is not None:
+            target.bias.copy_(bias)
+
+
+class UnrolledLayer(nn.Module):
+    def __init__(
+        self,
+        layer: SpikingLayer,
+        mean: torch.Tensor | float,
+        spread: torch.Tensor | float,
+        steps: int,
+        settings: Settings,
+    ) -> None:
+        super().__init__()
+        self.settings, self.pooled = settings, layer.pool is not None
+        self.local = settings.rule == "decolle"
+        gain = 1 / _mean_step_response(settings.alpha, settings.beta, steps)
+        fan_in = layer.synapses.weight[0].numel()
+        self.synapses = Weights(layer.synapses, mean, gain / spread / fan_in**0.5, gain, settings)
+        self.synapses.bias.data.fill_(1.0)  # so that the mean input reaches the threshold
+        self.feedback = None
+        if layer.feedback is not None:
+            scale = 0.5 * gain / layer.feedback.in_features**0.5
+            self.feedback = Weights(layer.feedback, 0.0, scale, 1.0, settings)
+        scale = READ / layer.read_out.in_features**0.5
+        self.read_out = Weights(layer.read_out, _TYPICAL_RATE, scale, 1.0, settings)
+        self.read_out.weight.requires_grad_(not self.local)  # DECOLLE's are fixed and random
+        if not self.local:
+            self.read_out.weight.data *= 0.3
+
+    def forward(self, x: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
+        """The layer's output, its read-out, and the share of its neurons that fire in a step.
+
+        The read-out has every step under the local rule, and otherwise one: the mean over time.
+        """
+        weight, bias = self.synapses()
+        if weight.ndim == 3:
+            padded, length = functional.pad(x, (0, 0, KERNEL // 2, KERNEL // 2)), x.shape[2]
+            x = torch.cat([padded[:, :, tap : tap + length] for tap in range(KERNEL)], dim=3)
+            weight = weight.transpose(1, 2).flatten(1)
+        feedback = None if self.feedback is None else self.feedback()[0]
+        dynamics = self.settings.alpha, self.settings.beta, self.local
+        spikes = Spikes.apply(functional.linear(x, weight, bias), feedback, *dynamics)
+        rate = spikes.mean() if self.settings.rate_penalty else torch.zeros(())
+        if self.pooled:
+            spikes = EitherFires.apply(spikes)
+        weight, bias = self.read_out()
+        if spikes.ndim == 4:
+            weight = weight.unflatten(1, (spikes.shape[3], -1)).transpose(1, 2).flatten(1)
+        read = spikes if self.local else spikes.mean(0, keepdim=True)
+        return spikes, functional.linear(read.flatten(2), weight, bias), rate
+
+
+READ = 2.0
+
+
+class EitherFires(torch.autograd.Function):
+    """Max pooling of pairs of spikes. Both neurons share the gradient, as ties are the rule."""
+
+    @staticmethod
+    def forward(ctx: Any, spikes: torch.Tensor) -> torch.Tensor:
+        ctx.shape, end = spikes.shape, spikes.shape[2] // POOL * POOL
+        return torch.maximum(spikes[:, :, 0:end:POOL], spikes[:, :, 1:end:POOL])
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: torch.Tensor) -> torch.Tensor:
+        result, end = torch.empty(ctx.shape), ctx.shape[2] // POOL * POOL
+        result[:, :, 0:end:POOL] = result[:, :, 1:end:POOL] = gradients[0] / POOL
+        result[:, :, end:] = 0
+        return result
+
+
+def _mean_step_response(alpha: float, beta: float, steps: int) -> float:
+    """The mean voltage in a window, under an input of 1 and with no threshold."""
+    current = voltage = total = 0.0
+    for _ in range(steps):
+        current = alpha * current + 1
+        voltage = beta * voltage + current
+        total += voltage
+    return total / steps
+
+
+class Unrolled(nn.Module):
+    """`sample` is typical input, (windows, time, inputs), from which the scales are taken."""
+
+    def __init__(self, decoder: Decoder, sample: np.ndarray, settings: Settings) -> None:
+        super().__init__()
+        self.first_shape = decoder.layers[0].input_shape
+        self.local = settings.rule == "decolle"
+        mean, spread = _input_statistics(sample, self.first_shape)
+        statistics = [(mean, spread), (_TYPICAL_RATE, _TYPICAL_SPREAD)]
+        self.layers = nn.ModuleList(
+            UnrolledLayer(layer, *known, sample.shape[1], settings)
+            for layer, known in zip(decoder.layers, statistics, strict=False)
+        )
+
+    def forward(self, x: torch.Tensor) -> tuple[list[torch.Tensor], torch.Tensor]:
+        """(time, batch, inputs) to each layer's read-out, and the mean firing rate."""
+        if len(self.first_shape) == 2:
+            x = x.unflatten(2, self.first_shape).transpose(2, 3)
+        read_outs, rates = [], []
+        for layer in self.layers:
+            x, read_out, rate = layer(x.detach() if self.local else x)
+            read_outs.append(read_out)
+            rates.append(rate)
+        return read_outs, torch.stack(rates).mean()
+
+    def all_weights(self) -> list[Weights]:
+        return [module for module in self.modules() if isinstance(module, Weights)]
+
+
+def _input_statistics(sample: np.ndarray, shape: tuple[int, ...]) -> tuple[torch.Tensor, ...]:
+    """The mean and the spread of each input, or of each channel of a convolution.
+
+    No spread is below the median one: scaling up a rare input would waste fixed point's range.
+    """
+    values = sample.reshape(*sample.shape[:2], shape[0], -1)
+    mean = values.mean(axis=(0, 1, 3), dtype=np.float64)
+    spread = values.std(axis=(0, 1, 3), dtype=np.float64)
+    spread = np.maximum(spread, np.median(spread[spread > 0]) if spread.any() else 1.0)
+    columns = (-1, 1) if len(shape) == 2 else (-1,)
+    return tuple(torch.tensor(v.reshape(columns), dtype=torch.float32) for v in (mean, spread))
