@@ -23,19 +23,20 @@ def status(target: str) -> Status:
 
 
 def emit(program: Program, directory: Path, options: Options) -> dict[str, Any]:
-    from neurodec.targets.onnx.graphs import window_graph
+    from neurodec.targets.onnx.graphs import step_graph, window_graph
 
     (directory / "window.onnx").write_bytes(window_graph(program).SerializeToString())
-    return {"onnx": write_step_graph(program, directory) | {"window": "window.onnx"}}
+    details = write_step_graph(program, directory, step_graph(program).SerializeToString())
+    return {"onnx": details | {"window": "window.onnx"}}
 
 
-def write_step_graph(program: Program, directory: Path, batch: int | None = None) -> dict[str, Any]:
+def write_step_graph(program: Program, directory: Path, graph: bytes) -> dict[str, Any]:
     """Write the step graph and the state that it starts from, and describe them."""
     from neurodec.targets.onnx.builder import IR_VERSION, OPSET
-    from neurodec.targets.onnx.graphs import initial_state, step_graph
+    from neurodec.targets.onnx.graphs import initial_state
 
     state: dict[str, Any] = initial_state(program)
-    (directory / "step.onnx").write_bytes(step_graph(program, batch).SerializeToString())
+    (directory / "step.onnx").write_bytes(graph)
     np.savez(directory / "initial_state.npz", **state)
     return {
         "opset": OPSET,

@@ -1,0 +1,105 @@
+"""Reads a bundle, and holds a backend's outputs against the expected ones."""
+
+import json
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any, Dict, NamedTuple, Optional
+
+import numpy as np
+
+from .backend import RunnerError
+
+FORMAT = "neurodec-jetson-bundle"
+VERSION = 1
+
+_GRADED_TOLERANCE = 1e-4  # of the largest value that an output ever takes
+_LARGEST_DRIFT = 0.1  # of the outputs summed over time
+
+
+class Bundle(NamedTuple):
+    folder: Path
+    description: Dict[str, Any]
+    x: np.ndarray  # (windows, time, inputs)
+    expected: np.ndarray  # (windows, time, outputs), from neurodec's reference
+    certain_steps: np.ndarray  # of each window, before a voltage is within rounding of firing
+    labels: Optional[np.ndarray]
+    at_rest: Dict[str, np.ndarray]
+    step_graph: bytes
+    window_graph: bytes
+
+
+def _arrays(path: Path) -> Dict[str, np.ndarray]:
+    with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+        return {name: archive[name] for name in archive.files}
+
+
+def read_bundle(folder: Path) -> Bundle:
+    path = folder / "bundle.json"
+    try:
+        description = json.loads(path.read_text(encoding="utf-8-sig"))
+        found = description["format"], description["version"]
+        if found[0] != FORMAT or found[1] not in range(1, VERSION + 1):
+            raise ValueError(f"it is {found[0]} version {found[1]}; this runner reads {VERSION}")
+        for key in ("target", "device_tree_model", "model", "data", "unrolled_steps"):
+            if key not in description:
+                raise KeyError(key)
+        path = folder / "initial_state.npz"
+        at_rest = _arrays(path)
+        path = folder / "windows.npz"
+        arrays = _arrays(path)
+        x, expected = (
+            np.ascontiguousarray(arrays[name].reshape(*arrays[name].shape[:2], -1), np.float32)
+            for name in ("x", "expected")
+        )
+        # The compiled code trusts these sizes.
+        shape = description["data"]["windows"], description["data"]["steps"]
+        sizes = description["inputs"], description["outputs"]
+        if (x.shape, expected.shape) != tuple((*shape, size) for size in sizes):
+            raise ValueError("its shapes are not those in bundle.json")
+        windows = x, expected, arrays["certain_steps"], arrays.get("y")
+        path = folder / "step.onnx"
+        step_graph = path.read_bytes()
+        path = folder / "window.onnx"
+        return Bundle(folder, description, *windows, at_rest, step_graph, path.read_bytes())
+    except (
+        OSError,
+        EOFError,
+        ValueError,
+        KeyError,
+        TypeError,
+        zipfile.BadZipFile,
+        zlib.error,
+    ) as e:
+        raise RunnerError(
+            f"Cannot read {path} ({e}). Copy the whole folder that neurodec compile wrote."
+        ) from e
+
+
+def classes(output: np.ndarray) -> np.ndarray:
+    return output.sum(axis=1, dtype=np.float64).argmax(axis=1)
+
+
+def differences(bundle: Bundle, found: np.ndarray) -> np.ndarray:
+    """Where the outputs for the first windows are not the expected ones."""
+    tolerance = _GRADED_TOLERANCE * np.abs(bundle.expected).max(axis=(0, 1))
+    with np.errstate(invalid="ignore"):
+        return ~(np.abs(found - bundle.expected[: len(found)]) <= tolerance)
+
+
+def fault(bundle: Bundle, found: np.ndarray) -> Optional[str]:
+    """A difference that rounding cannot explain, if there is one."""
+    expected = bundle.expected[: len(found)]
+    certain = np.arange(found.shape[1]) < bundle.certain_steps[: len(found), np.newaxis]
+    wrong = (differences(bundle, found) & certain[:, :, np.newaxis]) | ~np.isfinite(found)
+    if wrong.any():
+        window, step, output = place = tuple(np.argwhere(wrong)[0])
+        return (
+            f"output {output} at step {step} of window {window} is {found[place]:.9g}, "
+            f"and the reference gives {expected[place]:.9g}"
+        )
+    # Past the certain steps rounding may move a few spikes, but not the bulk of them.
+    drift = np.abs((found - expected).sum(axis=1)).sum()
+    if drift > _LARGEST_DRIFT * np.abs(expected).sum() + len(found):
+        return f"the outputs, summed over time, are {drift:.6g} away from the reference's"
+    return None
