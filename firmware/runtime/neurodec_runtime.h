@@ -82,21 +82,15 @@ ND_INLINE int nd_scan(neurodec_index *events, size_t *count, const neurodec_valu
 {
     nd_vector poison = nd_all(0);
     size_t listed = 0;
-    neurodec_value few[ND_LANES] = {0};
-    if (size < ND_LANES) {
-        memcpy(few, values, size % ND_LANES * sizeof *few);
-        values = few;
-        size = ND_LANES;
-    }
     for (size_t block = 0; block < size; block += ND_BLOCK) {
         nd_bits bits = 0;
         ND_UNROLL
         for (size_t lane = 0; lane < ND_BLOCK; lane += ND_LANES) {
             const size_t i = block + lane;
             if (i < size) {
-                const size_t overlap = i + ND_LANES > size ? i + ND_LANES - size : 0;
-                const nd_vector value = nd_load(values + i - overlap);
-                bits |= nd_mask_bits(nd_not_zero(value)) >> overlap << lane;
+                const nd_vector value =
+                    i + ND_LANES <= size ? nd_load(values + i) : nd_load_few(values + i, size - i);
+                bits |= nd_mask_bits(nd_not_zero(value)) << lane;
                 poison = (nd_vector)((nd_signed)poison + (nd_signed)(value * nd_all(0)));
             }
         }
@@ -175,13 +169,16 @@ typedef struct {
     size_t width;          /* stored output channels in a group */
     nd_layout from;
     int channels_last; /* `from` has this input's own channels and positions */
-    size_t discard;    /* where taps land that fall outside the output; their targets exceed it */
+    size_t size;       /* of the stored output; a tap that falls outside has a larger target */
 } nd_conv;
 
-ND_INLINE size_t nd_target(nd_conv conv, const uint32_t *row, const uint32_t *column)
+/* Where a tap lands. Rather than branch, one that falls outside goes to spare room past the
+ * output. Each has its own, or their additions would wait for each other. */
+ND_INLINE size_t nd_target(nd_conv conv, const uint32_t *row, const uint32_t *column, size_t tap)
 {
-    const size_t target = (size_t)*row + *column;
-    return target < conv.discard ? target : conv.discard;
+    const size_t target = (size_t)row[tap / conv.columns.taps] + column[tap % conv.columns.taps];
+    const size_t spare = conv.size + tap * conv.width;
+    return target < spare ? target : spare;
 }
 
 /* Add a run of events that share a position and a group. Event e has the weights at
@@ -211,10 +208,8 @@ ND_INLINE void nd_conv_run(neurodec_value *sum, const neurodec_weight *weight, n
         }
         ND_UNROLL
         for (size_t v = 0; v < held; v++) {
-            const size_t y = tap / conv.columns.taps + v / vectors / across;
-            const size_t x = tap % conv.columns.taps + v / vectors % across;
-            neurodec_value *to = sum + nd_target(conv, row + y, column + x) + start % conv.width;
-            to += v % vectors * ND_LANES;
+            neurodec_value *to = sum + nd_target(conv, row, column, tap + v / vectors);
+            to += start % conv.width + v % vectors * ND_LANES;
             nd_store(to, nd_load(to) + tile[v]);
         }
     }
@@ -253,12 +248,11 @@ ND_INLINE void nd_convolve(neurodec_value *sum, const neurodec_weight *weights, 
                     run.count++;
             nd_conv_run(group_sum, weight, conv, row, column, run);
         } else {
-            for (size_t down = 0; down < conv.rows.taps; down++)
-                for (size_t across = 0; across < conv.columns.taps; across++) {
-                    neurodec_value *to = group_sum + nd_target(conv, row + down, column + across);
-                    for (size_t c = 0; c < conv.width; c++)
-                        nd_add_one(to + c, *weight++, source, event);
-                }
+            for (size_t tap = 0; tap < conv.rows.taps * conv.columns.taps; tap++) {
+                neurodec_value *to = group_sum + nd_target(conv, row, column, tap);
+                for (size_t c = 0; c < conv.width; c++)
+                    nd_add_one(to + c, *weight++, source, event);
+            }
         }
         n += run.count;
     }

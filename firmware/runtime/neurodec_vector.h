@@ -90,6 +90,18 @@ ND_INLINE void nd_store(neurodec_value *to, nd_vector vector)
 #endif
 }
 
+/* The first `count` values, fewer than a vector, and zeros after them. */
+ND_INLINE nd_vector nd_load_few(const neurodec_value *from, size_t count)
+{
+#if ND_LANES == 16
+    return (nd_vector)_mm512_maskz_loadu_epi32((__mmask16)((1u << count) - 1), from);
+#else
+    nd_vector vector = {0};
+    memcpy(&vector, from, count % ND_LANES * sizeof *from);
+    return vector;
+#endif
+}
+
 /* The same value in every lane. */
 ND_INLINE nd_vector nd_all(neurodec_value value)
 {
@@ -187,13 +199,22 @@ ND_INLINE nd_vector nd_shift(nd_vector value, int exponent)
     return (nd_vector)((nd_signed)value >> -exponent);
 }
 
-/* state * decay / 4096, rounding towards zero. Two products keep it within 32 bits. */
+/* state * decay / 4096, rounding towards zero. */
 ND_INLINE nd_vector nd_decay(nd_vector state, nd_vector decay)
 {
-    const nd_vector sign = nd_shift(state, -31);
-    const nd_vector size = (state ^ sign) - sign;
-    const nd_vector decayed = (size >> 12) * decay + (((size & 4095u) * decay) >> 12);
-    return (decayed ^ sign) - sign;
+#if ND_LANES == 16
+    /* Short of a gross overflow the state fits a float exactly. Rounding the product towards zero
+     * then never takes it past a whole number, so truncating it gives the exact result. */
+    const __m512i size = _mm512_abs_epi32((__m512i)state);
+    if (__builtin_expect(!_mm512_cmpgt_epu32_mask(size, _mm512_set1_epi32(1 << 24)), 1)) {
+        const __m512 factor = _mm512_cvtepi32_ps((__m512i)decay) * (1.0f / 4096);
+        return (nd_vector)_mm512_cvttps_epi32(_mm512_mul_round_ps(
+            _mm512_cvtepi32_ps((__m512i)state), factor, _MM_FROUND_TO_ZERO | _MM_FROUND_NO_EXC));
+    }
+#endif
+    /* Two products keep it within 32 bits. */
+    const nd_vector fraction = (state & 4095u) * decay + (nd_shift(state, -31) & 4095u);
+    return nd_shift(state, -12) * decay + (fraction >> 12);
 }
 
 /* The current wraps at 24 bits. As in Lava, an overflow is corrected once. */

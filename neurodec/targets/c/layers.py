@@ -17,6 +17,8 @@ from neurodec.compiler.program import (
 from neurodec.targets.c.layout import conv_axis, conv_rows, dense_rows
 from neurodec.targets.c.storage import Storage, common_shift, literal
 
+_LARGEST_POOL = 16  # taps that are written out one by one
+
 
 def comment_text(name: str) -> str:
     """A user's name, with all that could end a comment or form a trigraph spelt as a code."""
@@ -28,9 +30,23 @@ def indented(lines: list[str]) -> list[str]:
 
 
 def reads_in_place(storage: Storage, index: int, synapses: Synapses) -> bool:
-    """Whether the layer's own loop applies these synapses, as they are element-wise in storage."""
-    layouts = storage.layouts
-    return synapses.weight.ndim == 1 and layouts[synapses.source] == layouts[index]
+    """Whether the layer's own loop applies these synapses, a vector of elements at a time.
+
+    Element-wise synapses and small pools cost no more than the loop itself, at any activity.
+    """
+    origin, layout = storage.layouts[synapses.source], storage.layouts[index]
+    if not isinstance(synapses, Conv):
+        return synapses.weight.ndim == 1 and origin == layout
+    weight = synapses.weight
+    return (
+        origin.channels == synapses.input_shape[0] == synapses.groups == layout.channels
+        and origin.stride == layout.stride
+        and layout.stride % storage.padding == 0
+        and synapses.source != index
+        and not any(map(any, synapses.padding))
+        and weight[0].size <= min(_LARGEST_POOL, 2 * synapses.stride[0] * synapses.stride[1])
+        and bool((weight == weight[0]).all())
+    )
 
 
 def output_forms(storage: Storage, index: int) -> tuple[bool, bool]:
@@ -142,18 +158,38 @@ class LayerWriter:
     def _synapses(self, number: int, synapses: Synapses) -> str:
         """Write the kernel call, and return what it gives at element i."""
         storage, name, halved = self.storage, f"weight{number}_", 0
-        if reads_in_place(storage, self.index, synapses):
-            term = f"nd_load({storage.output(synapses.source)} + i)"
-            if not (synapses.weight == 1).all():
-                term = f"{term} * {self._per_element(name, synapses.weight)}"
-        else:
+        if not reads_in_place(storage, self.index, synapses):
             halved = common_shift(synapses.weight)
             weight = synapses.weight >> 1 if halved else synapses.weight
             term = self._kernel(name, synapses, weight.astype(storage.weight_dtype, copy=False))
+        elif isinstance(synapses, Conv):
+            term = self._pool(f"pool{number}", synapses)
+        else:
+            term = f"nd_load({storage.output(synapses.source)} + i)"
+            if not (synapses.weight == 1).all():
+                term = f"{term} * {self._per_element(name, synapses.weight)}"
         exponent = synapses.exponent
         for shift in (halved, exponent) if exponent < 0 else (halved + exponent,):
             term = f"nd_shift({term}, {max(shift, -31)})" if shift else term
         return term
+
+    def _pool(self, name: str, pool: Conv) -> str:
+        stride, width = self.layout.stride, pool.output_shape[2]
+        down, across = pool.input_shape[2] * stride, stride
+        corner = (
+            f"i / {width * stride} * {pool.stride[0] * down} + "
+            f"i / {stride} % {width} * {pool.stride[1] * across} + i % {stride}"
+        )
+        self.body += [
+            f"const neurodec_value *{name}_at = {self.storage.output(pool.source)} + {corner};",
+            f"nd_vector {name} = nd_all(0);",
+        ]
+        for (row, column), weight in np.ndenumerate(pool.weight[0, 0]):
+            offset = row * pool.dilation[0] * down + column * pool.dilation[1] * across
+            factor = "" if weight == 1 else f" * nd_all({literal(weight)})"
+            if weight or not offset:
+                self.body.append(f"{name} += nd_load({name}_at + {offset}){factor};")
+        return name
 
     def _kernel(self, name: str, synapses: Synapses, weight: np.ndarray) -> str:
         storage, layout = self.storage, self.layout
@@ -164,12 +200,7 @@ class LayerWriter:
             self.before += [f"nd_dense({sums}, {table}, {layout.size},", f"         {source});"]
             return f"nd_load({sums} + i)"
         if isinstance(synapses, Conv):
-            # Past the layer lies one position, which takes the taps that fall outside.
-            sums = self._scratch("scattered", layout.size + layout.stride)
-            self._convolution(name, synapses, weight, sums, source)
-            self.after.append(
-                f"memset({sums} + {layout.size}, 0, {layout.stride} * sizeof(neurodec_value));"
-            )
+            sums = self._convolution(name, synapses, weight, source)
         else:
             sums = self._scratch("scattered", layout.size)
             self.before += [
@@ -199,9 +230,8 @@ class LayerWriter:
         values = self.storage.output(index) if index else "input"
         return f"(nd_source){{{events}, {count}, 1, {values}}}"
 
-    def _convolution(
-        self, name: str, conv: Conv, weight: np.ndarray, sums: str, source: str
-    ) -> None:
+    def _convolution(self, name: str, conv: Conv, weight: np.ndarray, source: str) -> str:
+        """Write the kernel call, and return where it leaves its sums."""
         layout, origin = self.layout, self.storage.layouts[conv.source]
         channels = conv.input_shape[0]
         axes = {
@@ -210,6 +240,8 @@ class LayerWriter:
         }
         width = layout.stride if conv.groups == 1 else layout.channels // conv.groups
         table = self._table(name, conv_rows(conv, weight, axes["rows"], axes["columns"], width))
+        spare = layout.stride * axes["rows"].targets.shape[1] * axes["columns"].targets.shape[1]
+        sums = self._scratch("scattered", layout.size + spare)
         fields = [
             f".{side} = {{{axis.length}, {axis.padding}, {axis.stride}, {axis.targets.shape[1]}, "
             f"{self._table(name + side, axis.targets)}}},"
@@ -219,13 +251,15 @@ class LayerWriter:
             f".channels = {channels}, .group_channels = {channels // conv.groups}, "
             f".width = {width},",
             f".from = {origin.literal}, .channels_last = {int(origin.channels == channels)}, "
-            f".discard = {layout.size},",
+            f".size = {layout.size},",
         ]
         self.before += [
             f"nd_convolve({sums}, {table}, (nd_conv){{",
             *indented(fields),
             f"}}, {source});",
         ]
+        self.after.append(f"memset({sums} + {layout.size}, 0, {spare} * sizeof(neurodec_value));")
+        return sums
 
     def _state(self, name: str, initial: np.ndarray) -> str:
         array = self.storage.state(f"{name}{self.index}", self.layout.size)

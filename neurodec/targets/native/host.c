@@ -1,5 +1,5 @@
-/* The entry points that Python calls. They convert one frame at a time between the caller's
- * numbers and the model's, so that no window is copied. The parameters stay in Python's memory. */
+/* The entry points that Python calls. They convert a few frames at a time between the
+ * caller's numbers and the model's, so no window is copied. Python holds the parameters. */
 #define NEURODEC_PARAMETERS_FROM_CALLER
 #include "neurodec_model.c"
 
@@ -14,10 +14,13 @@ enum { RAW, FLOAT32, UINT8, FLOAT64 };
 
 #define INPUT_LIMIT 32767.0f
 
+/* Frames converted at once: enough for long vector loops, and few enough to stay in the cache. */
+#define FRAMES (1 + 1024 / (NEURODEC_INPUTS + NEURODEC_OUTPUTS))
+
 typedef struct {
     neurodec_state state;
-    __attribute__((aligned(64))) neurodec_value input[NEURODEC_INPUTS];
-    __attribute__((aligned(64))) neurodec_value output[NEURODEC_OUTPUTS];
+    __attribute__((aligned(64))) neurodec_value input[FRAMES * NEURODEC_INPUTS];
+    __attribute__((aligned(64))) neurodec_value output[FRAMES * NEURODEC_OUTPUTS];
 } host;
 
 /* The same rule as `encode` in engine.py. Sets `bad` where that refuses. */
@@ -35,39 +38,46 @@ ND_INLINE neurodec_value encode(float real, int *bad)
 #endif
 }
 
-static int host_advance(host *restrict h, int kind, const void *restrict input, size_t frame,
-                        void *restrict output)
+ND_INLINE void decode(float *restrict real, const neurodec_value *restrict raw, size_t frames)
 {
-    const size_t first = frame * NEURODEC_INPUTS;
+    static const size_t sizes[] = NEURODEC_OUTPUT_SIZES;
+    static const float scales[] = NEURODEC_OUTPUT_SCALES;
+    const size_t layers = sizeof sizes / sizeof *sizes;
+    for (size_t part = 0; part < (layers == 1 ? 1 : frames * layers); part++) {
+        const size_t size = layers == 1 ? frames * NEURODEC_OUTPUTS : sizes[part % layers];
+        for (size_t i = 0; i < size; i++)
+            *real++ = (float)*raw++ * scales[part % layers];
+    }
+}
+
+/* Take up to FRAMES steps, from the frame `first` of `input` and `output`. */
+static int host_advance(host *restrict h, int kind, const void *restrict input,
+                        void *restrict output, size_t first, size_t frames)
+{
+    const size_t start = first * NEURODEC_INPUTS, count = frames * NEURODEC_INPUTS;
     const int decoded = NEURODEC_FIXED_POINT && kind != RAW;
-    const neurodec_value *values = h->input;
-    float *real = (float *)output + frame * NEURODEC_OUTPUTS;
+    const neurodec_value *in = h->input;
+    float *real = (float *)output + first * NEURODEC_OUTPUTS;
+    neurodec_value *out = decoded ? h->output : (void *)real;
     int bad = 0;
 
     if (kind == RAW || (kind == FLOAT32 && !NEURODEC_FIXED_POINT))
-        values = (const neurodec_value *)input + first;
+        in = (const neurodec_value *)input + start;
     else if (kind == FLOAT32)
-        for (size_t i = 0; i < NEURODEC_INPUTS; i++)
-            h->input[i] = encode(((const float *)input)[first + i], &bad);
+        for (size_t i = 0; i < count; i++)
+            h->input[i] = encode(((const float *)input)[start + i], &bad);
     else if (kind == UINT8)
-        for (size_t i = 0; i < NEURODEC_INPUTS; i++)
-            h->input[i] = encode(((const uint8_t *)input)[first + i], &bad);
+        for (size_t i = 0; i < count; i++)
+            h->input[i] = encode(((const uint8_t *)input)[start + i], &bad);
     else
-        for (size_t i = 0; i < NEURODEC_INPUTS; i++)
-            h->input[i] = encode((float)((const double *)input)[first + i], &bad);
+        for (size_t i = 0; i < count; i++)
+            h->input[i] = encode((float)((const double *)input)[start + i], &bad);
 
-    if (bad || advance(&h->state, values, decoded ? h->output : (void *)real) != NEURODEC_OK)
-        return NEURODEC_BAD_INPUT;
-
-    if (decoded) {
-        static const size_t sizes[] = NEURODEC_OUTPUT_SIZES;
-        static const float scales[] = NEURODEC_OUTPUT_SCALES;
-        const neurodec_value *raw = h->output;
-        for (size_t layer = 0; layer < sizeof sizes / sizeof *sizes; layer++)
-            for (size_t i = 0; i < sizes[layer]; i++)
-                *real++ = (float)*raw++ * scales[layer];
-    }
-    return NEURODEC_OK;
+    for (size_t n = 0; n < frames && !bad; n++)
+        bad = advance(&h->state, in + n * NEURODEC_INPUTS, out + n * NEURODEC_OUTPUTS);
+    if (decoded && !bad)
+        decode(real, out, frames);
+    return bad;
 }
 
 EXPORT size_t host_size(void) { return sizeof(host); }
@@ -81,7 +91,7 @@ EXPORT void host_reset(host *h, const neurodec_parameters *parameters)
 EXPORT int host_step(host *h, int kind, const void *input, void *output)
 {
     const unsigned mode = nd_flush_denormals();
-    const int status = host_advance(h, kind, input, 0, output);
+    const int status = host_advance(h, kind, input, output, 0, 1);
     nd_restore_denormals(mode);
     return status;
 }
@@ -94,8 +104,10 @@ EXPORT int host_run(host *h, int kind, const void *input, void *output, size_t f
     int status = NEURODEC_OK;
     for (size_t window = first; window < last && status == NEURODEC_OK; window++) {
         neurodec_reset(&h->state);
-        for (size_t step = 0; step < steps && status == NEURODEC_OK; step++)
-            status = host_advance(h, kind, input, window * steps + step, output);
+        for (size_t step = 0; step < steps && status == NEURODEC_OK; step += FRAMES) {
+            const size_t frames = steps - step < FRAMES ? steps - step : FRAMES;
+            status = host_advance(h, kind, input, output, window * steps + step, frames);
+        }
     }
     nd_restore_denormals(mode);
     return status;
