@@ -30,6 +30,7 @@ class Run:
     figures: dict[str, Figure] = field(default_factory=dict)
     absent: dict[str, str] = field(default_factory=dict)  # the reason for each missing figure
     notes: list[str] = field(default_factory=list)
+    verified: bool | None = None  # None: it was not held against the reference
     error: str | None = None  # why the target stopped, or where it differs from the reference
     raster: dict[str, Any] | None = None
     point: dict[str, Any] | None = None  # its place in a sweep
@@ -155,6 +156,7 @@ def _run(entry: Any, machine: Any, where: str) -> Run:
             for name, reason in take("absent", dict, {}).items()
         },
         notes=[_expect(text, str, f"{where}.notes") for text in take("notes", list, [])],
+        verified=take("verified", bool) if "verified" in rest else None,
         error=take("error", str) if "error" in rest else None,
         raster=_raster(take("raster", dict), f"{where}.raster") if "raster" in rest else None,
         point=_point(take("point", dict), f"{where}.point") if "point" in rest else None,
@@ -203,7 +205,8 @@ def write_csv(path: str | os.PathLike[str], runs: Sequence[Run]) -> None:
     names = _union([*run.figures, *run.absent] for run in runs)
     axes = _union(run.point or () for run in runs)
     header = ["machine", "model", "neurons", "weights", "data", "simulated", "target", "precision"]
-    header += [*axes, *(name + end for name in names for end in ("", "_kind")), "error"]
+    header += [*axes, *(name + end for name in names for end in ("", "_kind"))]
+    header += ["verified", "error"]
     rows: list[list[Any]] = [list(header)]
     for run in runs:
         row = [run.machine["name"], *(run.model.get(key) for key in ("name", "neurons", "weights"))]
@@ -211,7 +214,7 @@ def write_csv(path: str | os.PathLike[str], runs: Sequence[Run]) -> None:
         row += [(run.point or {}).get(axis) for axis in axes]
         for figure in map(run.figures.get, names):
             row += [figure.value, figure.kind] if figure else [None, None]
-        rows.append([*row, run.error])
+        rows.append([*row, run.verified, run.error])
     # Excel needs the byte order mark to read UTF-8.
     with (
         atomic_file(path) as partial,

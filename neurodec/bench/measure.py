@@ -1,0 +1,306 @@
+"""Benchmarks one model on one target after another."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from math import inf, prod, sqrt
+from pathlib import Path
+from time import perf_counter
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from neurodec_runner.energy import Method, measure
+from neurodec_runner.meters import find_meter
+from neurodec_runner.sensors import Meter
+from neurodec_runner.timing import Workload
+
+from neurodec.api import Prepared, prepare, write_artefact
+from neurodec.bench.counts import spike_raster, static_counts, workload_counts
+from neurodec.bench.machine import busy_remark, describe_machine
+from neurodec.bench.results import Run
+from neurodec.bench.sampling import spread, spread_order, windows_phrase
+from neurodec.compiler.program import Program
+from neurodec.decoders.evaluation import decide
+from neurodec.errors import NeurodecError
+from neurodec.figures import Figure, Kind
+from neurodec.notes import note, progress
+from neurodec.signals.data import Windows
+from neurodec.targets import Options, choose_precision, find_target
+from neurodec.targets.engine import Engine, encode
+from neurodec.targets.reference import ReferenceEngine, batches
+from neurodec.targets.verify import verify
+
+if TYPE_CHECKING:
+    from neurodec.importers.network import Network
+
+_TIMED_WINDOWS = 64
+_SECONDS_A_CALL = 1.0  # of a target's run, between two looks at the clock
+_OUTPUT_VALUES_A_CALL = 1 << 24
+_MAIN_FIGURES = ("latency_s", "latency_p99_s", "decision_latency_s", "energy_j", "edp_js")
+
+
+@dataclass(frozen=True)
+class Effort:
+    method: Method = Method()  # noqa: RUF009 - a named tuple does not change
+    output_s: float = 120.0  # a target that needs longer for all windows is scored on a sample
+    verified_windows: int = 32
+
+
+def effort_for(seconds: float, every_window: bool = False) -> Effort:
+    """What `--seconds` stands for, as it does on a board."""
+    if not 0 < seconds <= 3600:
+        raise NeurodecError(f"--seconds is {seconds:g}. Give a time above 0, and at most 3600.")
+    method = Method(timing_s=min(seconds / 2, 2.0), load_s=seconds)
+    return Effort(method, inf) if every_window else Effort(method)
+
+
+@dataclass(frozen=True)
+class Outputs:
+    windows: np.ndarray  # the indices of those that were run
+    classes: np.ndarray  # the class predicted for each
+    values: np.ndarray  # each one's continuous estimate
+
+
+class Benchmark:
+    """A model and its data. What the targets share is worked out once."""
+
+    def __init__(
+        self,
+        network: "Network",
+        windows: Windows,
+        model_name: str,
+        data_name: str,
+        effort: Effort,
+        calibration: Windows | None = None,
+        threads: int = 1,
+    ) -> None:
+        if not windows.x.size:
+            raise NeurodecError(
+                f"{data_name} has shape {windows.x.shape}. Give at least one step to benchmark."
+            )
+        self.network, self.windows = network, windows
+        self.model_name, self.data_name = model_name, data_name
+        self.effort, self.calibration, self.threads = effort, calibration, threads
+        self._programs: dict[str, Prepared] = {}
+        self._counts: dict[Program, dict[str, Figure | str]] = {}
+        for part in batches(network.program, windows.x, steps=windows.x.shape[1]):
+            encode(network.program, part)  # bad input is not a target's fault: refuse it here
+
+    def run(self, target: str, precision: str | None = None, folder: Path | None = None) -> Run:
+        """Everything about one target. If it fails, the run says why, and keeps what it had.
+
+        With a `folder`, the target's files are first written there, and it is verified.
+        """
+        run = self._new_run(target, choose_precision(target, precision))
+        try:
+            program = self._prepared(run.precision).program
+            if folder:
+                self.compile(target, precision, folder)
+                self._verify(run, program)
+            with self._open(run, program) as engine:
+                self._score(run, engine, program)
+                self._time(run, engine)
+        except Exception as error:  # whatever a target does wrong ends its own run, and no other
+            run.error = " ".join(filter(None, [run.error, describe_failure(error)]))
+        return run
+
+    def compile(self, target: str, precision: str | None, folder: Path) -> None:
+        prepared = self._prepared(choose_precision(target, precision))
+        write_artefact(self.network, prepared, folder, self._options(target, self.windows))
+
+    def _prepared(self, precision: str) -> Prepared:
+        if precision not in self._programs:
+            x, y = (self.calibration.x, self.calibration.y) if self.calibration else (None, None)
+            labels = None if y is None or y.dtype.kind == "f" else y
+            self._programs[precision] = prepare(self.network, "native", precision, x, labels)
+        return self._programs[precision]
+
+    def _new_run(self, target: str, precision: str) -> Run:
+        program, x = self.network.program, self.windows.x
+        model: dict[str, Any] = {"name": self.model_name}
+        model |= {"neurons": program.neuron_count, "weights": program.weight_count}
+        if self.network.step_s:
+            model["step_s"] = self.network.step_s
+        data = {"name": self.data_name, "windows": len(x), "steps": x.shape[1]}
+        data["simulated"] = self.windows.simulated
+        return Run(describe_machine(), model, data, target, precision)
+
+    def _options(self, target: str, data: Windows | None = None) -> Options:
+        return Options(target, self.threads, data, self.model_name, self.network.step_s)
+
+    def _open(self, run: Run, program: Program) -> Engine:
+        engine = find_target(run.target).open_engine(program, self._options(run.target))
+        if engine.target != run.target:
+            run.notes.append(f"This ran in place of {run.target}, which does not work here.")
+            run.target = engine.target
+        return engine
+
+    def _verify(self, run: Run, program: Program) -> None:
+        x, most = self.windows.x, self.effort.verified_windows
+        verdict = verify(program, x[spread(len(x), most)], self._options(run.target))
+        source = (
+            f"every layer against the {program.precision} reference, "
+            f"{windows_phrase(verdict.windows, len(x))}, {verdict.spikes:,} spikes"
+        )
+        identical = verdict.identical_windows / verdict.windows
+        run.record({"identical_windows": Figure(identical, "measured", source)})
+        run.verified = verdict.passed
+        if verdict.fault:
+            run.error = f"It differs from the reference at {verdict.fault}."
+        for name in verdict.silent_layers:
+            run.notes.append(f"No neuron fired in layer {name!r}, so verifying it proves little.")
+
+    def _score(self, run: Run, engine: Engine, program: Program) -> None:
+        """The figures that do not depend on what else the machine is doing."""
+        x = self.windows.x
+        reference = self._reference
+        outputs = reference
+        if run.target != "reference" or program is not self.network.program:
+            outputs = self._outputs(engine, reference.windows)
+        kind: Kind = "measured" if engine._timed_on_host else "emulated"
+        run.record(self._quality(outputs, kind))
+        if len(outputs.windows) < len(x):
+            sample = windows_phrase(len(outputs.windows), len(x))
+            run.notes.append(f"To save time it was scored on {sample}, spread over the data.")
+        if program not in self._counts:
+            counts = workload_counts(program, x) | static_counts(program, x.shape[1])
+            self._counts[program] = counts
+        run.record(self._counts[program])
+        if run.target == "native":
+            run.record(_c_memory(program))
+
+    def _time(self, run: Run, engine: Engine) -> None:
+        """Delays and energy: by this host's clock and sensor, or else as the target gives them."""
+        x = self.windows.x
+        sample = np.ascontiguousarray(x[spread(len(x), _TIMED_WINDOWS)], np.float32)
+        if engine._timed_on_host:
+            note_of_load = busy_remark()
+            figures, absent = measure(_workload(engine, sample), self._meter, self.effort.method)
+            run.record({name: _as_figure(stored) for name, stored in figures.items()})
+            run.record(absent)
+            run.notes += [note_of_load] if note_of_load else []
+        else:
+            reason = "It does not run on this machine's processor, and has no model of this figure."
+            run.record(dict.fromkeys(_MAIN_FIGURES, reason))
+        for name, own in engine._figures(sample).items():
+            if isinstance(own, Figure) and own.kind != "measured" and len(sample) < len(x):
+                used = windows_phrase(len(sample), len(x))
+                own = replace(own, source=f"{own.source}; on up to {used}")
+            run.record({name: own})
+
+    def raster(self) -> dict[str, Any]:
+        index = len(self.windows.x) // 2
+        raster = spike_raster(self.network.program, self.windows.x[index]) | {"window": index}
+        y, names = self.windows.y, self.windows.classes
+        if y is not None and names and y.dtype.kind != "f" and 0 <= y[index] < len(names):
+            raster["label"] = names[y[index]]
+        return raster
+
+    @cached_property
+    def _meter(self) -> Meter:
+        return find_meter()
+
+    @cached_property
+    def _reference(self) -> Outputs:
+        return self._outputs(
+            ReferenceEngine(self.network.program), spread_order(len(self.windows.x))
+        )
+
+    def _outputs(self, engine: Engine, order: np.ndarray) -> Outputs:
+        """Run the windows in this order, in ever larger batches, until the time is up."""
+        x = self.windows.x
+        values = x.shape[1] * max(prod(engine.input_shape), prod(engine.output_shape))
+        largest = max(1, _OUTPUT_VALUES_A_CALL // values)
+        classes, estimates = [], []
+        done, size, end = 0, 1, perf_counter() + self.effort.output_s
+        with progress(f"Running {engine.target}", len(order)) as advance:
+            while done < len(order) and (not done or perf_counter() < end):
+                start = perf_counter()
+                output = engine.run(x[order[done : done + size]])
+                if not np.isfinite(output).all():
+                    raise NeurodecError(
+                        "The network's output overflows on this data. Check the data's scale."
+                    )
+                classes.append(decide(output, continuous=False))
+                estimates.append(decide(output, continuous=True))
+                done += len(output)
+                advance(len(output))
+                if perf_counter() - start < _SECONDS_A_CALL / 2:
+                    size = min(2 * size, largest)
+        return Outputs(order[:done], np.concatenate(classes), np.concatenate(estimates))
+
+    def _quality(self, outputs: Outputs, kind: Kind) -> dict[str, Figure | str]:
+        y, count = self.windows.y, len(self.windows.x)
+        of_data = " of simulated data" if self.windows.simulated else ""
+
+        def source(used: int) -> str:
+            return f"the target's own output, {windows_phrase(used, count)}{of_data}"
+
+        used = len(outputs.windows)
+        if y is not None and y.dtype.kind == "f":
+            truth = y[outputs.windows].reshape(used, -1)
+            if truth.shape != outputs.values.shape or not np.isfinite(truth).all():
+                return {"rmse": "The data's targets are not one number for each output."}
+            error = sqrt(np.mean((outputs.values - truth) ** 2))
+            return {"rmse": Figure(error, kind, source(used))}
+
+        figures: dict[str, Figure | str] = {"accuracy": "The data has no labels."}
+        if y is not None and (labelled := y[outputs.windows] >= 0).any():
+            right = (outputs.classes == y[outputs.windows])[labelled]
+            interval = wilson_interval(int(right.sum()), len(right))
+            figures["accuracy"] = Figure(float(right.mean()), kind, source(len(right)), interval)
+        if outputs.values.shape[1] > 1:
+            same = outputs.classes == self._reference.classes[:used]
+            figures["agreement"] = Figure(float(same.mean()), kind, source(used))
+        return figures
+
+
+def describe_failure(error: BaseException) -> str:
+    return str(error) if isinstance(error, NeurodecError) else f"{type(error).__name__}: {error}"
+
+
+def wilson_interval(successes: int, trials: int) -> tuple[float, float]:
+    """The 95% confidence interval of a share."""
+    z_squared = 1.959964**2
+    centre = (successes + z_squared / 2) / (trials + z_squared)
+    variance = successes * (trials - successes) / trials + z_squared / 4
+    margin = sqrt(z_squared * variance) / (trials + z_squared)
+    return max(0.0, centre - margin), min(1.0, centre + margin)
+
+
+def _workload(engine: Engine, x: np.ndarray) -> Workload:
+    """Through the public methods, so their checks of the input are part of each time."""
+    total = np.zeros(engine.output_shape)
+
+    def feed(index: int) -> None:
+        engine.reset()
+        total[...] = 0
+        for frame in x[index, :-1]:
+            np.add(total, engine.step(frame), out=total)
+
+    def last_step(index: int) -> np.intp:
+        return (total + engine.step(x[index, -1])).argmax()
+
+    return Workload(len(x), lambda index: engine.run(x[index : index + 1]), feed, last_step)
+
+
+def _as_figure(stored: dict[str, Any]) -> Figure:
+    figure = Figure(**stored)
+    return replace(figure, interval=figure.interval and (figure.interval[0], figure.interval[1]))
+
+
+def _c_memory(program: Program) -> dict[str, Figure]:
+    from neurodec.targets.c import memory_bytes
+
+    sizes = zip(("parameter_bytes", "state_bytes"), memory_bytes(program, True), strict=True)
+    return {name: Figure(size, "measured", "the generated C") for name, size in sizes}
+
+
+def note_remarks(runs: list[Run]) -> None:
+    """Tell the user what the table leaves out: each remark once, with the targets it is about."""
+    remarks: dict[str, list[str]] = {}
+    for run in runs:
+        reasons = [run.absent.get(name) for name in ("accuracy", "energy_j", "dynamic_energy_j")]
+        for remark in dict.fromkeys([*run.notes, *filter(None, reasons)]):
+            remarks.setdefault(remark, []).append(run.target)
+    for remark, targets in remarks.items():
+        note(f"{', '.join(dict.fromkeys(targets))}: {remark}")
