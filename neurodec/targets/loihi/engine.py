@@ -45,10 +45,10 @@ class LoihiEngine(Engine):
         mapped = f"mapping within the limits of {chip.title}, some of them unconfirmed"
         figures: dict[str, Figure | str] = {"cores": Figure(len(self._cores), "estimated", mapped)}
         if not chip.costs:
-            reason = f"no energy or time for each event is published for {chip.title}"
+            reason = f"No energy or time for each event is published for {chip.title}."
             return figures | dict.fromkeys(_COSTED, reason)
         if not np.size(x):
-            return figures | dict.fromkeys(_COSTED, "there is no input to count events on")
+            return figures | dict.fromkeys(_COSTED, "There is no input to count events on.")
 
         counted = f"counted events at SANA-FE 2.2.9's costs for {chip.title}"
         if caveat := self._caveat(x):
