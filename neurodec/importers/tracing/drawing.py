@@ -1,0 +1,253 @@
+"""Draws, with NIR's primitives, the operations that NIR has no node for."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from neurodec.compiler.circuit import Edge
+from neurodec.compiler.limits import check_limit
+from neurodec.importers.graph import Node, Shape, unused_name
+from neurodec.importers.tracing.tape import Unsupported
+
+_LARGEST_SELECTION = 1 << 25
+_BEYOND = 1e30  # a threshold that no value reaches
+
+
+@dataclass(frozen=True)
+class Wire:
+    """The sum of some nodes' outputs, each from so many steps ago."""
+
+    shape: Shape
+    taps: tuple[tuple[str, int], ...]
+    binary: bool = False  # it is only ever 0 or 1
+
+    def later(self, steps: int) -> "Wire":
+        return replace(self, taps=tuple((name, lag + steps) for name, lag in self.taps))
+
+
+def joined(wires: Sequence[Wire]) -> Wire:
+    return Wire(wires[0].shape, tuple(tap for wire in wires for tap in wire.taps))
+
+
+@dataclass
+class Drawing:
+    dt: float
+    taken: set[str] = field(default_factory=set)
+    nodes: dict[str, Node] = field(default_factory=dict)
+    feeds: dict[str, Wire] = field(default_factory=dict)
+
+    def reserve(self, wanted: str) -> str:
+        name = unused_name(wanted, self.taken)
+        self.taken.add(name)
+        check_limit("nodes", len(self.taken), f"Layer {wanted!r}")
+        return name
+
+    def add(self, name: str, node: Node, wire: Wire, shape: Shape | None = None) -> Wire:
+        name = self.reserve(name)
+        self.nodes[name], self.feeds[name] = node, wire
+        return Wire(shape or wire.shape, ((name, 0),))
+
+    def edges(self) -> tuple[list[Edge], set[Edge]]:
+        """All edges, and those that are one step late. Longer lags become Delay nodes."""
+        edges: dict[Edge, int] = {}
+        for name, wire in list(self.feeds.items()):
+            for source, lag in wire.taps:
+                if lag > 1 or (source, name) in edges:
+                    wait = np.full(wire.shape, max(lag - 1, 0) * self.dt)
+                    node = Node("Delay", {"delay": wait}) if lag > 1 else _scale(1.0, wire.shape)
+                    between = self.reserve(f"{source}.{node.kind.lower()}")
+                    self.nodes[between], edges[source, between] = node, lag
+                    source, lag = between, 0
+                edges[source, name] = lag
+        return list(edges), {edge for edge, lag in edges.items() if lag}
+
+    def reshaped(self, wire: Wire, shape: Shape) -> Wire:
+        if wire.shape == shape:
+            return wire
+        first, last, extras = 0, len(wire.shape) - 1, {"shape": list(shape)}
+        for start in range(len(shape) if len(shape) < len(wire.shape) else 0):
+            end = start + len(wire.shape) - len(shape)
+            if (wire.shape[:start], wire.shape[end + 1 :]) == (shape[:start], shape[start + 1 :]):
+                first, last, extras = start, end, {}
+        fields = {"start_dim": first, "end_dim": last, "input_type": wire.shape}
+        flat = self.add("flatten", Node("Flatten", fields, extras), wire, shape)
+        return replace(flat, binary=wire.binary)
+
+    def convolution(
+        self, name: str, wire: Wire, shape: Shape, weight: np.ndarray, **given: Any
+    ) -> Wire:
+        axes = weight.ndim - 2
+        fields = {"stride": (1,) * axes, "padding": (0,) * axes, "dilation": (1,) * axes}
+        fields |= {"groups": 1, "bias": np.zeros(len(weight), np.float32), **given}
+        node = Node(f"Conv{axes}d", {"weight": weight, "input_shape": wire.shape[1:], **fields})
+        return self.add(name, node, wire, shape)
+
+    def scaled(self, name: str, wire: Wire, scale: np.ndarray, shift: np.ndarray) -> Wire:
+        """scale * x + shift, folded into the weights before it where there are some."""
+        shape = wire.shape
+        scale, shift = scale.reshape(shape), shift.reshape(shape)
+        if not shift.any() and (scale == 1).all():
+            return wire
+        rows = [values.reshape(shape[0], -1) for values in (scale, shift)]
+        by_channel = all((values == values[:, :1]).all() for values in rows)
+        factor, offset = (values[:, 0] for values in rows)
+        source, lag = wire.taps[0]
+        node = self.nodes.get(source) if len(wire.taps) == 1 and not lag else None
+        if by_channel and node and (weight := node.fields.get("weight")) is not None:
+            if weight.ndim == 2 or node.kind.startswith("Conv"):
+                weight = weight * factor.reshape(-1, *[1] * (weight.ndim - 1))
+                bias = node.fields.get("bias", 0) * factor + offset
+                fields = node.fields | {"weight": _single(weight), "bias": _single(bias)}
+                folded = Node("Affine" if weight.ndim == 2 else node.kind, fields)
+                return self.add(f"{source}+{name}", folded, self.feeds[source], shape)
+        if not shift.any():
+            return self.add(name, _scale(scale, shape), wire)
+        if by_channel and len(shape) in (2, 3):
+            weight = _single(factor).reshape(-1, *[1] * len(shape))
+            details = {"bias": _single(offset), "groups": shape[0]}
+            return self.convolution(name, wire, shape, weight, **details)
+        check_limit("weights", scale.size * shape[-1], f"Layer {name!r}")
+        weight = _single(scale)[..., np.newaxis] * np.eye(shape[-1], dtype=np.float32)
+        return self.add(name, Node("Affine", {"weight": weight, "bias": _single(shift)}), wire)
+
+    def selected(self, name: str, wire: Wire, picks: np.ndarray, place: str) -> Wire:
+        """`picks` has the result's shape, and holds a position in `wire` or -1 for a zero."""
+        shape, size = picks.shape, prod(wire.shape)
+        if np.array_equal(picks.reshape(-1), np.arange(size)):
+            return self.reshaped(wire, shape)
+        if len(wire.shape) in (2, 3):
+            for view in (picks, picks[np.newaxis]):
+                if view.ndim == len(wire.shape) and (found := self._window(name, wire, view)):
+                    return self.reshaped(found, shape)
+        if size * picks.size > _LARGEST_SELECTION:
+            raise Unsupported(
+                f"{place} is given {size:,} values in a new order, which would need too large a "
+                "matrix. Keep the order in which the layer before it gives them."
+            )
+        weight = (picks.reshape(-1, 1) == np.arange(size)).astype(np.float32)
+        flat = self.reshaped(wire, (size,))
+        node = Node("Linear", {"weight": weight})
+        return self.reshaped(self.add(name, node, flat, (picks.size,)), shape)
+
+    def _window(self, name: str, wire: Wire, picks: np.ndarray) -> Wire | None:
+        """Whole channels, perhaps cropped or padded, are a convolution with one tap."""
+        lengths, wanted = np.array(wire.shape[1:]), np.array(picks.shape[1:])
+        there = np.argwhere(picks >= 0)[0]
+        before = there[1:] - np.unravel_index(picks[tuple(there)], wire.shape)[1:]
+        after = wanted - lengths - before
+        padding = np.maximum(0, np.maximum(before, after))
+        kernel, tap = 2 * padding - before - after + 1, padding - before
+        spans = zip(wanted, before, strict=True)
+        places = np.meshgrid(*(np.arange(n) - b for n, b in spans), indexing="ij")
+        inside = np.all([(p >= 0) & (p < n) for p, n in zip(places, lengths, strict=True)], axis=0)
+        offsets = np.ravel_multi_index(places, wire.shape[1:], mode="clip")
+        channels = picks.reshape(len(picks), -1).max(axis=1) // prod(lengths)
+        starts = (channels * prod(lengths)).reshape(-1, *[1] * len(lengths))
+        if not np.array_equal(picks, np.where(inside & (starts >= 0), starts + offsets, -1)):
+            return None
+        same = np.array_equal(channels, np.arange(wire.shape[0]))
+        weight = np.zeros((len(picks), 1 if same else wire.shape[0], *kernel), np.float32)
+        used = np.flatnonzero(channels >= 0)
+        weight[(used, 0 if same else channels[used], *tap)] = 1
+        details = {"padding": tuple(padding.tolist()), "groups": len(picks) if same else 1}
+        return self.convolution(name, wire, picks.shape, weight, **details)
+
+    def pool(self, name: str, kind: str, wire: Wire, shape: Shape, details: dict[str, Any]) -> Wire:
+        pool = _Pool(self, name, wire, shape, *(details[key] for key in _GEOMETRY))
+        if pool.lengths != shape[1:]:
+            raise Unsupported(
+                f"{details['at']} has ceil_mode=True and a last window that sticks out, which "
+                "neurodec does not support. Pad its input, or use ceil_mode=False."
+            )
+        if kind == "avg_pool":
+            return pool.average(details.get("counts_padding", True), details.get("divisor"))
+        if not wire.binary:
+            return pool.maximum()
+        any_spike = Node("Threshold", {"threshold": np.full(shape, 0.5, np.float32)})
+        return replace(self.add(name, any_spike, pool.total(f"{name}.sum")), binary=True)
+
+
+_GEOMETRY = ("kernel", "stride", "padding", "dilation")
+
+
+def _single(array: Any) -> np.ndarray:
+    return np.asarray(array, np.float32)
+
+
+def _scale(factor: Any, shape: Shape) -> Node:
+    return Node("Scale", {"scale": np.broadcast_to(_single(factor), shape)})
+
+
+@dataclass
+class _Pool:
+    drawing: Drawing
+    name: str
+    wire: Wire
+    shape: Shape
+    kernel: Shape
+    stride: Shape
+    padding: Shape
+    dilation: Shape
+
+    @property
+    def lengths(self) -> Shape:
+        axes = (self.wire.shape[1:], self.kernel, self.stride, self.padding, self.dilation)
+        return tuple(
+            (n + 2 * p - d * (k - 1) - 1) // s + 1 for n, k, s, p, d in zip(*axes, strict=True)
+        )
+
+    def inside(self, tap: Shape) -> np.ndarray:
+        """For each window, whether this tap falls on the input rather than on padding."""
+        found = np.ones((), bool)
+        for axis, offset in enumerate(tap):
+            places = np.arange(self.shape[1 + axis]) * self.stride[axis] - self.padding[axis]
+            places += offset * self.dilation[axis]
+            found = found[..., np.newaxis] & (places >= 0) & (places < self.wire.shape[1 + axis])
+        return found
+
+    def weighted(self, name: str, kernel: np.ndarray) -> Wire:
+        channels = self.shape[0]
+        weight = np.broadcast_to(_single(kernel), (channels, 1, *self.kernel))
+        details = {"stride": self.stride, "padding": self.padding, "dilation": self.dilation}
+        return self.drawing.convolution(
+            name, self.wire, self.shape, weight, groups=channels, **details
+        )
+
+    def total(self, name: str, kind: str = "SumPool2d") -> Wire:
+        if self.dilation != (1, 1):
+            share = 1 / prod(self.kernel) if kind == "AvgPool2d" else 1.0
+            return self.weighted(name, np.full(self.kernel, share))
+        fields = {"kernel_size": self.kernel, "stride": self.stride, "padding": self.padding}
+        return self.drawing.add(name, Node(kind, fields), self.wire, self.shape)
+
+    def average(self, counts_padding: bool, divisor: int | None) -> Wire:
+        if not divisor and (counts_padding or not any(self.padding)):
+            return self.total(self.name, "AvgPool2d")
+        counts = divisor or sum(self.inside(tap) for tap in np.ndindex(*self.kernel))
+        total = self.total(f"{self.name}.sum")
+        return self.drawing.add(self.name, _scale(1 / counts, self.shape), total)
+
+    def maximum(self) -> Wire:
+        """With taps p, the maximum up to tap j is p[j] - r[j], r[j] = min(0, p[j] - p[j-1] + r[j-1]).
+
+        min(0, x) is the membrane of a neuron without memory that resets to zero above zero. Its
+        threshold is out of reach where the tap is padding, and always passed where all before are.
+        """
+        drawing, taps = self.drawing, list(np.ndindex(*self.kernel))
+        picks = np.eye(len(taps)).reshape(-1, *self.kernel)
+        any_inside, rest = self.inside(taps[0]), []
+        for n in range(1, len(taps)):
+            inside = self.inside(taps[n])
+            threshold = np.where(any_inside, np.where(inside, 0.0, _BEYOND), -_BEYOND)
+            any_inside = any_inside | inside
+            values = {"tau": drawing.dt, "r": 1.0, "v_leak": 0.0, "v_reset": 0.0}
+            fields = {k: np.broadcast_to(v, self.shape) for k, v in values.items()}
+            fields["v_threshold"] = np.broadcast_to(threshold, self.shape)
+            rectifier = Node("LIF", fields, {"emits": "voltage", "rectifier": True})
+            rise = self.weighted(f"{self.name}.rise{n}", picks[n] - picks[n - 1])
+            rest = [drawing.add(f"{self.name}.max{n}", rectifier, joined([rise, *rest]))]
+        rest = [drawing.add(f"{self.name}.negate", _scale(-1, self.shape), r) for r in rest]
+        return joined([self.weighted(self.name, picks[-1]), *rest])

@@ -1,0 +1,108 @@
+"""Lends out a user's module, at rest and in evaluation mode, and gives it back as it was."""
+
+import copy
+import random
+import sys
+from collections import deque
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import numpy as np
+import torch
+from torch import nn
+
+_SNNTORCH_STATE = ("mem", "syn", "spk")
+
+
+def named_modules(root: nn.Module) -> dict[str, nn.Module]:
+    """Every module under `root`, once, also those that it keeps in plain lists."""
+    found, seen = {"": root}, {id(root)}
+    queue = [("", root)]
+    for path, module in queue:
+        children = list(module.named_children())
+        for key, value in vars(module).items():
+            if isinstance(value, list | tuple | dict) and key != "_modules":
+                items = value.items() if isinstance(value, dict) else enumerate(value)
+                children += [(f"{key}.{n}", item) for n, item in items]
+        for key, child in children:
+            if isinstance(child, nn.Module) and id(child) not in seen:
+                seen.add(id(child))
+                queue.append((f"{path}.{key}" if path else key, child))
+                found[queue[-1][0]] = child
+    return found
+
+
+def is_snntorch_neuron(module: nn.Module) -> bool:
+    snntorch = sys.modules.get("snntorch")
+    return snntorch is not None and isinstance(module, snntorch.SpikingNeuron)
+
+
+@contextmanager
+def borrowed(root: nn.Module) -> Iterator[dict[str, nn.Module]]:
+    """Within this, each module has copies of its attributes, which may be changed at will.
+
+    The modules stay the same objects, unlike with `deepcopy`, so closures and bound methods hold.
+    """
+    modules = named_modules(root)
+    neurons = [module for module in modules.values() if is_snntorch_neuron(module)]
+    copies: dict[int, Any] = {}
+    for neuron in neurons:
+        for state in (getattr(neuron, name, None) for name in _SNNTORCH_STATE):
+            if isinstance(state, torch.Tensor):
+                copies[id(state)] = state.new_zeros(0)  # as in a neuron that has never run
+    with ExitStack() as stack:
+        stack.enter_context(torch.random.fork_rng(devices=[]))
+        stack.enter_context(torch.no_grad())
+        stack.callback(random.setstate, random.getstate())
+        stack.callback(np.random.set_state, np.random.get_state())
+        for module in modules.values():
+            attributes = dict(vars(module))
+            stack.callback(_restore, module, attributes)
+            vars(module).update(copied(attributes, copies))
+        # snntorch.utils.reset acts on every neuron in these lists, also those of other models.
+        for cls in {cls for neuron in neurons for cls in type(neuron).__mro__}:
+            if "instances" in vars(cls):
+                stack.callback(setattr, cls, "instances", vars(cls)["instances"])
+                setattr(cls, "instances", list(neurons))  # noqa: B010
+        root.eval()
+        for module in modules.values():
+            module.training = False
+        yield modules
+
+
+def _restore(module: nn.Module, attributes: dict[str, Any]) -> None:
+    vars(module).clear()
+    vars(module).update(attributes)
+
+
+def copied(value: Any, copies: dict[int, Any], keep_state: bool = False) -> Any:
+    """Tensors and containers are copied, once each. A Norse state becomes None, which is rest."""
+    if id(value) in copies:
+        return copies[id(value)]
+    result = value
+    if isinstance(value, nn.Parameter):
+        result = nn.Parameter(value.detach().clone(), value.requires_grad)
+    elif isinstance(value, torch.Tensor):
+        result = value.detach().clone()
+    elif isinstance(value, dict):
+        result = copy.copy(value)
+        for key, item in value.items():
+            result[key] = copied(item, copies, keep_state)
+    elif isinstance(value, set):
+        result = copy.copy(value)
+    elif isinstance(value, list | deque):
+        result = copy.copy(value)
+        for index, item in enumerate(value):
+            result[index] = copied(item, copies, keep_state)
+    elif isinstance(value, tuple):
+        kind = type(value)
+        if kind.__module__.startswith("norse.") and kind.__name__.endswith("State"):
+            if not keep_state:
+                return None
+        items = [copied(item, copies, keep_state) for item in value]
+        if any(item is not original for item, original in zip(items, value, strict=True)):
+            result = tuple.__new__(kind, items) if hasattr(value, "_fields") else kind(items)
+    if result is not value:
+        copies[id(value)] = result
+    return result
