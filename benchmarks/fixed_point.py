@@ -9,15 +9,17 @@ not in the public data folder, so those run on simulated spikes: their agreement
 import logging
 import os
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 import neurodec
-from neurodec.compiler.program import Program
+from neurodec.compiler.program import Program, Synapses, uniform
+from neurodec.predictions import predict
 from neurodec.targets import Options, find_target
 from neurodec.targets.fixed_point import measure_loss, to_fixed_point
+from neurodec.targets.reference import ReferenceEngine
 from neurodec.targets.verify import verify
 
 DATA = Path(os.environ.get("NEURODEC_DATA", Path(__file__).parents[2] / "shared" / "data"))
@@ -31,7 +33,7 @@ class Case:
     calibration: np.ndarray
     x: np.ndarray
     labels: np.ndarray | None = None
-    verified_windows: int = 4
+    verified_windows: int = 16
 
 
 def simulated(
@@ -46,14 +48,14 @@ def simulated(
 def cases() -> list[Case]:
     calibration, test = (np.load(DATA / "gesture" / f"{n}.npz") for n in ("calibration", "test"))
     gesture = neurodec.load(DATA / "gesture/gesture.nir").program
-    found = [Case("gesture", gesture, calibration["x"], test["x"], test["y"], 16)]
+    found = [Case("gesture", gesture, calibration["x"], test["x"], test["y"])]
     for name, reset in (("bias_zero", "zero"), ("noBias_subtract", "subtract")):
         program = neurodec.load(DATA / f"nir/braille_noDelay_{name}.nir", reset=reset).program
         windows = [simulated((12,), count, 256, 0.1, count) for count in (256, 1000)]
         found.append(Case(f"braille, {reset}", program, windows[0], windows[1]))
     program = neurodec.load(DATA / "nir/cnn_sinabs.nir").program
     windows = [simulated(program.input_shape, count, 30, 0.1, count) for count in (32, 100)]
-    return [*found, Case("N-MNIST CNN", program, windows[0], windows[1], verified_windows=1)]
+    return [*found, Case("N-MNIST CNN", program, windows[0], windows[1], verified_windows=2)]
 
 
 def report_loss(case: Case, calibration: np.ndarray | None) -> Program:
@@ -75,14 +77,35 @@ def report_loss(case: Case, calibration: np.ndarray | None) -> Program:
     return fixed
 
 
+def report_sensitivity(case: Case) -> None:
+    """A control: how much agreement survives a change far smaller than 8-bit rounding."""
+    rng = np.random.default_rng(0)
+
+    def nudged(group: Synapses) -> Synapses:
+        noise = 1 + rng.normal(0, 0.001, group.weight.shape).astype(np.float32)
+        return group if uniform(group.weight) else replace(group, weight=group.weight * noise)
+
+    layers = [
+        replace(one, synapses=tuple(map(nudged, one.synapses))) for one in case.program.layers
+    ]
+    before, after = (
+        predict(ReferenceEngine(program).run(case.x))
+        for program in (case.program, replace(case.program, layers=tuple(layers)))
+    )
+    print(
+        f"  control, float with 0.1% noise on the weights: agreement {np.mean(before == after):.2%}"
+    )
+
+
 def report_targets(case: Case, fixed: Program) -> bool:
     passed = True
     for target in TARGETS:
         if not (status := find_target(target).status(target)).ready:
             print(f"  {target}: not run ({status.detail})")
             continue
-        x = case.x if target != "lava" and case.labels is not None else case.x[:: len(case.x) // 16]
-        x = x if len(x) == len(case.x) else x[: case.verified_windows]
+        x = case.x[:: len(case.x) // case.verified_windows][: case.verified_windows]
+        if case.labels is not None and target != "lava":
+            x = case.x
         verdict = verify(fixed, x, Options(target))
         passed &= verdict.passed and verdict.spikes > 0
         print(
@@ -122,6 +145,7 @@ def main() -> None:
         print(f"{case.name} ({'simulated input' if case.labels is None else 'held-out EMG'})")
         report_loss(case, None)
         fixed = report_loss(case, case.calibration)
+        report_sensitivity(case)
         passed &= report_targets(case, fixed)
         report_firmware(case, fixed)
         report_firmware(case, case.program)

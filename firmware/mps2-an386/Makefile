@@ -3,7 +3,7 @@ include config.mk
 
 CROSS = arm-none-eabi-
 QEMU = qemu-system-arm
-OPTIMISE = -O2
+OPTIMISE = -O3
 
 # Without -ffp-contract=off, fused multiply-adds would round differently from the reference.
 CFLAGS = -mcpu=cortex-m4 -mthumb $(FPU_FLAGS) -std=c99 $(OPTIMISE) -ffp-contract=off -g \

@@ -178,7 +178,7 @@ static void run_steps(const uint8_t *next, const uint8_t *end)
     while (next != end) {
         next = get_input(next, end);
         const uint32_t started = neurodec_port_ticks();
-        (void)neurodec_step(&state, input, output); /* it refuses only null pointers */
+        (void)neurodec_step(&state, input, output); /* get_input has refused bad input */
         ticks += (uint32_t)(neurodec_port_ticks() - started);
         for (size_t start = 0; start < NEURODEC_OUTPUTS; start += BLOCK) {
             const size_t left = NEURODEC_OUTPUTS - start;

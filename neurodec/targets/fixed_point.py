@@ -20,6 +20,7 @@ _WORK, _WEIGHTS_AN_UPDATE, _FEWEST_WINDOWS = 50_000_000, 500, 32
 # A second group of synapses costs memory and time. It must leave at most this share of the error.
 _WORTHWHILE = 0.8
 _TIME_CONSTANT_TOLERANCE = 0.05
+_FEWEST_SUM_BITS = 7
 
 
 def to_fixed_point(
@@ -52,7 +53,7 @@ def to_fixed_point(
         report |= loss
         share = f"{len(sample)} of the " if len(sample) < len(x) else ""
         note(f"Fixed point, on {share}{len(x)} calibration windows: {describe_loss(loss)}")
-    _note_changes(layers)
+    _note_changes(layers, calibrated=calibration is not None)
     return fixed, report | {"layers": layers}
 
 
@@ -186,7 +187,7 @@ def _loss(
     return loss
 
 
-def _note_changes(layers: list[dict[str, Any]]) -> None:
+def _note_changes(layers: list[dict[str, Any]], calibrated: bool) -> None:
     for key, change in (
         ("clipped_weights", "clipped outlier weights"),
         ("outlier_weights", "gave outlier weights a second group of synapses"),
@@ -194,6 +195,14 @@ def _note_changes(layers: list[dict[str, Any]]) -> None:
         if places := [f"{layer[key]} in {layer['name']!r}" for layer in layers if layer[key]]:
             note(f"Fixed point {change}: {', '.join(places)}.")
     for layer in layers:
+        if (bits := layer.get("sum_bits")) is not None and bits < _FEWEST_SUM_BITS:
+            remedy = (
+                "Shorter windows, or neurons that leak more," if calibrated else "--calibration"
+            )
+            note(
+                f"Layer {layer['name']!r} needs so much room for its state that its input keeps "
+                f"only {max(bits, 0):.0f} bits in fixed point. {remedy} may give it more."
+            )
         if (error := layer.get("time_constant_error", 0)) > _TIME_CONSTANT_TOLERANCE:
             note(
                 f"Layer {layer['name']!r} decays too slowly for 12 bits: "

@@ -1,16 +1,27 @@
-"""Float rewrites that keep every layer's output, and let Loihi's stock neuron run the layer."""
+"""Float rewrites that keep every layer's output, and suit the network to Loihi's arithmetic."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from neurodec.compiler.program import DECAY_BITS, Conv, Layer, Neurons, Program, uniform
+from neurodec.compiler.program import (
+    DECAY_BITS,
+    Conv,
+    Layer,
+    Neurons,
+    OneToOne,
+    Program,
+    Synapses,
+    uniform,
+)
 from neurodec.errors import NeurodecError
 
 # Thresholds further apart than this stay apart: one scale for all would starve some of bits.
 _THRESHOLD_SPREAD = 16
 # A bias into a current that lasts longer than this many steps would dwarf the state as a drive.
 _LONGEST_CURRENT_STEPS = 256
+# A 32-bit sum of 8-bit weights has room for this many voltages of 20 bits.
+_VOLTAGES_A_SUM = 8
 
 
 def loihi_form(program: Program) -> Program:
@@ -18,7 +29,11 @@ def loihi_form(program: Program) -> Program:
     for layer in program.layers:
         _check_decays(layer)
     layers = tuple(_bias_as_drive(_one_threshold(layer)) for layer in program.layers)
-    return program if layers == program.layers else replace(program, layers=layers)
+    if layers != program.layers:
+        program = replace(program, layers=layers)
+    for index in reversed(range(len(layers))):
+        program = _narrowed(program, index)
+    return program
 
 
 def _check_decays(layer: Layer) -> None:
@@ -83,3 +98,33 @@ def _bias_as_drive(layer: Layer) -> Layer:
         initial_current=(neurons.initial_current - settled) * (neurons.current_decay != 0),
     )
     return replace(layer, bias=None, dynamics=moved)
+
+
+def _narrowed(program: Program, index: int) -> Program:
+    """Wide synapses read a voltage through a copy, which can drop its lowest bits.
+
+    Otherwise the voltage itself, or the weights, would lose theirs to keep the sum in 32 bits.
+    """
+    source = program.layers[index]
+    if not isinstance(source.dynamics, Neurons) or source.spiking:
+        return program
+
+    def wide(synapses: Synapses) -> bool:
+        if synapses.source != index:
+            return False
+        rows = np.abs(synapses.weight).reshape(len(synapses.weight), -1)
+        return bool(rows.sum(axis=1).max() > _VOLTAGES_A_SUM * rows.max())
+
+    def moved(synapses: Synapses) -> Synapses:
+        return replace(
+            synapses, source=synapses.source + (synapses.source > index or wide(synapses))
+        )
+
+    if not any(wide(synapses) for layer in program.layers for synapses in layer.synapses):
+        return program
+    layers = [replace(one, synapses=tuple(map(moved, one.synapses))) for one in program.layers]
+    same = OneToOne(source=index, weight=np.ones(source.size, np.float32))
+    copy = Layer(name=f"{source.name} (narrowed)", shape=source.shape, synapses=(same,))
+    layers.insert(index + 1, copy)
+    outputs = tuple(output + (output > index) for output in program.outputs)
+    return replace(program, layers=tuple(layers), outputs=outputs)

@@ -64,6 +64,7 @@ def _layer(
     if isinstance(neurons := dynamics, Neurons):
         dynamics = _neurons(neurons, unit / STATE_UNITS)
         described["state_scale"] = unit / STATE_UNITS
+        described["sum_bits"] = scales.sum_bits(index)
         described["time_constant_error"] = _time_constant_error(neurons, dynamics)
     fixed = replace(
         layer,

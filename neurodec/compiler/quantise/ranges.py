@@ -11,7 +11,8 @@ _ROOMY_INPUT = 16  # where it costs no precision, there is room for input this m
 
 # For how many steps input is taken to pile up in a state that hardly decays. A spiking neuron
 # piles up inhibition only, and loses little when that saturates.
-_SPIKING_STEPS, _INTEGRATOR_STEPS = 32, 1024
+_SPIKING_STEPS, _INTEGRATOR_STEPS = 32, 512
+_DEVIATIONS = 4.5
 
 
 @dataclass
@@ -37,10 +38,27 @@ class Activity:
     moments: dict[int, list[np.ndarray]] = field(default_factory=dict)
 
 
+@dataclass(frozen=True)
+class _Signal:
+    """A layer's output, taken as random, with its elements independent."""
+
+    peak: float
+    mean: float = 0.0
+    lasting: float = 0.0  # the standard deviation of the part that stays for a window
+    fleeting: float = 0.0  # and of the part that is new in each step
+
+
+def _spikes(peak: float) -> _Signal:
+    """On for a quarter of the time, give or take 0.15 from one neuron to the next."""
+    return _Signal(peak, 0.25 * peak, 0.15 * peak, 0.4 * peak)
+
+
 def expected_ranges(program: Program, activity: Activity | None) -> list[Range]:
     """Observed, or estimated for a layer that calibration data never reached."""
     if activity is None:
         return _propagated(program, 1.0, worst=False)
+    if all(seen.total for seen in activity.ranges):
+        return activity.ranges
     estimated = _propagated(program, activity.ranges[0].output or 1.0, worst=False)
     return [
         seen if seen.total else guess
@@ -54,36 +72,55 @@ def worst_ranges(program: Program, input_peak: float) -> list[Range]:
 
 
 def _propagated(program: Program, input_peak: float, worst: bool) -> list[Range]:
-    ranges = [Range(output=float(layer.spiking)) for layer in program.layers]
-    ranges[0] = Range(total=input_peak, output=input_peak)
-    gains = [[_gain(group, worst) for group in layer.synapses] for layer in program.layers]
+    ranges = [Range(total=input_peak, output=input_peak) for _ in program.layers]
+    signals = [_spikes(input_peak), *(_spikes(layer.spiking) for layer in program.layers[1:])]
+    norms = [[_row_norms(group) for group in layer.synapses] for layer in program.layers]
     for _ in range(3):  # so that values which come back over recurrent synapses count
         for index, layer in enumerate(program.layers[1:], start=1):
-            total = np.zeros(layer.size) if layer.bias is None else np.abs(layer.bias, dtype=float)
-            for synapses, gain in zip(layer.synapses, gains[index], strict=True):
-                total += np.repeat(gain, layer.size // len(gain)) * ranges[synapses.source].output
-            ranges[index] = _filtered(layer, total, worst)
+            sources = [signals[synapses.source] for synapses in layer.synapses]
+            ranges[index], signals[index] = _estimate(layer, norms[index], sources, worst)
     return ranges
 
 
-def _gain(synapses: Synapses, worst: bool) -> np.ndarray:
-    """The size of each row's sum, for inputs of at most 1."""
+def _row_norms(synapses: Synapses) -> np.ndarray:
+    """For each row: the sum of its weights, of their magnitudes, and of their squares."""
     rows = synapses.weight.reshape(len(synapses.weight), -1)
-    aligned = np.abs(rows).sum(axis=1, dtype=float)
-    if worst:
-        return aligned
-    # A quarter of the inputs on at random: the mean, plus four and a half standard deviations.
-    spread = np.sqrt(np.einsum("ij,ij->i", rows, rows, dtype=float))
-    return np.minimum(aligned, np.abs(rows.sum(axis=1, dtype=float)) / 4 + 2 * spread)
+    sums = [rows.sum(axis=1, dtype=float), np.abs(rows).sum(axis=1, dtype=float)]
+    return np.stack([*sums, np.einsum("ij,ij->i", rows, rows, dtype=float)])
 
 
-def _filtered(layer: Layer, total: np.ndarray, worst: bool) -> Range:
-    if not isinstance(neurons := layer.dynamics, Neurons):
-        return Range(total=float(total.max()), output=float(total.max()))
-    steps = _SPIKING_STEPS if layer.spiking and not worst else _INTEGRATOR_STEPS
-    current = total / np.maximum(1 - neurons.current_decay, 1 / _INTEGRATOR_STEPS)
-    voltage = (current + np.abs(neurons.drive)) / np.maximum(1 - neurons.voltage_decay, 1 / steps)
-    current_peak = float((current + np.abs(neurons.initial_current)).max())
-    voltage_peak = max(float((voltage + np.abs(neurons.initial_voltage)).max()), current_peak)
-    output = 1.0 if layer.spiking else voltage_peak
-    return Range(float(total.max()), current_peak, voltage_peak, output)
+def _estimate(
+    layer: Layer, norms: list[np.ndarray], sources: list[_Signal], worst: bool
+) -> tuple[Range, _Signal]:
+    mean = np.zeros(layer.size) if layer.bias is None else layer.bias.astype(float)
+    aligned, lasting, fleeting = np.abs(mean), np.zeros(layer.size), np.zeros(layer.size)
+    for rows, source in zip(norms, sources, strict=True):
+        plain, absolute, square = np.repeat(rows, layer.size // rows.shape[1], axis=1)
+        mean += plain * source.mean
+        aligned += absolute * source.peak
+        lasting = np.hypot(lasting, np.sqrt(square) * source.lasting)
+        fleeting = np.hypot(fleeting, np.sqrt(square) * source.fleeting)
+
+    def peak() -> float:
+        likely = np.abs(mean) + _DEVIATIONS * np.hypot(lasting, fleeting)
+        return float((aligned if worst else np.minimum(aligned, likely)).max())
+
+    values = Range(total=peak(), output=peak())
+    if isinstance(neurons := layer.dynamics, Neurons):
+        steps = _SPIKING_STEPS if layer.spiking and not worst else _INTEGRATOR_STEPS
+        first = 1 / np.maximum(1 - neurons.current_decay, 1 / _INTEGRATOR_STEPS)
+        second = 1 / np.maximum(1 - neurons.voltage_decay, 1 / steps)
+        # A current that wraps does the most harm, so it has room for the peak to last.
+        values.current = float((values.total * first + np.abs(neurons.initial_current)).max())
+        start = neurons.initial_voltage
+        mean = (mean * first + neurons.drive) * second + start
+        aligned = (aligned * first + np.abs(neurons.drive)) * second + np.abs(start)
+        # What is new in each step partly cancels in the two filters, and what is left lasts.
+        noise = fleeting / np.sqrt(2 * (first + second) - 3)
+        lasting, fleeting = np.hypot(lasting, noise) * first * second, np.zeros(layer.size)
+        values.voltage = peak()
+        values.output = 1.0 if layer.spiking else values.voltage
+    if layer.spiking:
+        return values, _spikes(1.0)
+    spreads = np.sqrt(np.mean(lasting**2) + mean.var()), np.sqrt(np.mean(fleeting**2))
+    return values, _Signal(values.output, float(mean.mean()), *map(float, spreads))

@@ -4,11 +4,11 @@ The ranges set the finest unit that does not overflow. Precision beyond what 8-b
 is traded for headroom. The last factor of two goes to fitting the weights to their mantissas.
 """
 
-from math import ceil, inf, log2
+from math import ceil, floor, inf, log2
 
 import numpy as np
 
-from neurodec.compiler.program import INPUT_LIMIT, INPUT_SHIFT, STATE_LIMIT, Neurons, Program
+from neurodec.compiler.program import INPUT_LIMIT, INPUT_SHIFT, STATE_LIMIT, Layer, Neurons, Program
 from neurodec.compiler.quantise.ranges import (
     HEADROOM,
     Activity,
@@ -23,6 +23,7 @@ STATE_UNITS = 1 << INPUT_SHIFT  # units of a neuron's state in one unit of its s
 
 _ACCUMULATOR_LIMIT = 1 << 15  # Lava declares 16 bits for the input of Loihi's neuron
 _REAL_INPUT_PEAK = 1 << 11  # which leaves room for 16 times more before the input clips
+_NARROWEST_OUTPUT = 1 << 13  # below this, the weights of a very wide sum give up bits instead
 _CANDIDATES = 16
 
 
@@ -50,6 +51,11 @@ class Scales:
             return 1.0
         return HEADROOM * self._expected[index].output / self.outputs[index]
 
+    def sum_bits(self, index: int) -> float | None:
+        """How many bits the largest expected sum takes, without its sign."""
+        total = self._expected[index].total
+        return round(log2(total / self.units[index]), 1) if total else None
+
     def _unit(self, index: int) -> float:
         layer = self._program.layers[index]
         # The scale of a graded layer further on is not known yet: its synapses take what comes.
@@ -66,12 +72,28 @@ class Scales:
             wanted = max(finest, precise if precise < inf else 0)
         wanted = wanted or 2.0**-12  # the layer is zero throughout
 
-        # Powers of two come first, and win a tie: they hold whole and halved weights exactly.
+        return self._best_fit(layer, groups, wanted)
+
+    def _best_fit(self, layer: Layer, groups: list[Group], wanted: float) -> float:
+        """The unit between `wanted` and about twice that which rounds the least."""
+
+        def in_reach(base: float) -> float:
+            return base * 2.0 ** ceil(log2(wanted / base))
+
         reaches = [group.reach * self.outputs[group.synapses.source] for group in groups]
-        bases = [*reaches, 1.0]
-        for group, reach in zip(groups, reaches, strict=True):
-            bases += [reach / LARGEST * 2 ** (n / _CANDIDATES) for n in range(_CANDIDATES)]
-        candidates = [base * 2.0 ** ceil(log2(wanted / base)) for base in bases]
+        # These hold equal, whole and halved weights exactly, so that ties stay ties.
+        for unit in map(in_reach, [1.0, *reaches]):
+            if not self._noise(groups, unit):
+                return unit
+        candidates = [
+            in_reach(reach / LARGEST * 2 ** (n / _CANDIDATES))
+            for reach in reaches
+            for n in range(_CANDIDATES)
+        ]
+        if isinstance(neurons := layer.dynamics, Neurons):
+            # A rounded threshold would move every neuron the same way, so make it whole.
+            level = _largest(neurons.threshold)
+            candidates = [level / floor(level / u) if level >= u else u for u in candidates]
         return min(candidates, key=lambda unit: self._noise(groups, unit))
 
     def _finest(self, index: int, groups: list[Group]) -> float:
@@ -96,7 +118,7 @@ class Scales:
         """The unit at which `values` just fit."""
         layer = self._program.layers[index]
         if not isinstance(neurons := layer.dynamics, Neurons):
-            return values.output / self._output_limit(index, 1 << 15)
+            return values.output / self._output_limit(index)
         state = max(
             values.current,
             values.voltage,
@@ -110,17 +132,14 @@ class Scales:
             state = max(state, HEADROOM * _largest(levels))
         unit = state / STATE_LIMIT
         if not layer.spiking:
-            unit = max(unit, values.output / self._output_limit(index, 1 << 18))
+            unit = max(unit, values.output / self._output_limit(index))
         return unit * STATE_UNITS
 
-    def _output_limit(self, index: int, least: int) -> float:
-        """The largest output with which the synapses that read it keep all their bits.
-
-        It is `least` or more: from there on, those synapses give up bits instead.
-        """
+    def _output_limit(self, index: int) -> float:
+        """The largest output with which the synapses that read it keep all their bits."""
         readers = [g for groups in self._groups for g in groups if g.synapses.source == index]
         limits = [SUM_LIMIT * g.reach / (LARGEST * g.row_sum) for g in readers if g.top]
-        return max(least, min([STATE_LIMIT, *limits]))
+        return max(_NARROWEST_OUTPUT, min([STATE_LIMIT, *limits]))
 
     def _precise(self, index: int, groups: list[Group]) -> float:
         """A unit whose rounding is lost in that of the weights."""

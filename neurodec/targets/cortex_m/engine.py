@@ -64,10 +64,11 @@ class CortexEngine(Engine):
             ticks = sum(self._advance(board, encode(self._program, w), True)[1] for w in inputs)
         instructions = ticks / board.info.ticks_per_second / INSTRUCTION_S
         used = sizes(self._elf)
-        emulator = f"QEMU {profile()['qemu_machine']}, counting instructions"
+        machine = f"QEMU {profile()['qemu_machine']}"
+        elf, emulator = f"ELF from {COMPILER} for {machine}", f"{machine}, counting instructions"
         return {
-            "flash_bytes": Figure(used.flash_bytes, "measured", f"ELF from {COMPILER}"),
-            "ram_bytes": Figure(used.ram_bytes, "measured", f"ELF from {COMPILER}, with stack"),
+            "flash_bytes": Figure(used.flash_bytes, "emulated", elf),
+            "ram_bytes": Figure(used.ram_bytes, "emulated", f"{elf}, with stack"),
             "instructions_per_step": Figure(
                 instructions / prod(windows.shape[:2]), "emulated", emulator
             ),
