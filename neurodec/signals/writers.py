@@ -23,14 +23,14 @@ def write_data(path: str | os.PathLike[str], data: Data, **extra: np.ndarray) ->
 
     `extra` arrays are stored beside it, and `read_data` passes over them.
     """
-    _write(path, {**extra, **_arrays(data)})
+    _write(path, {**extra, **named_arrays(data)})
 
 
 def write_blocks(
     path: str | os.PathLike[str], outline: Recording, blocks: Iterable[np.ndarray]
 ) -> None:
     """Write a recording whose signal comes in `blocks`. `outline` gives its shape and type."""
-    _write(path, _arrays(outline), blocks)
+    _write(path, named_arrays(outline), blocks)
 
 
 def _write(
@@ -72,7 +72,8 @@ def _train_arrays(trains: SpikeTrains) -> dict[str, Any]:
     return {**_members(trains, "quality", "annotations"), **quality}
 
 
-def _arrays(data: Data) -> dict[str, Any]:
+def named_arrays(data: Data) -> dict[str, Any]:
+    """The arrays of our .npz by their keys. What is unknown is None."""
     if isinstance(data, Windows):
         return _members(data)
     arrays = _members(data.annotations)

@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 from importlib import import_module
 from pathlib import Path
 
@@ -16,7 +17,25 @@ _SIGNATURES = (
     (b"\x93NUMPY", "numpy_files"),
     (b"PK\x03\x04", "numpy_files"),
     (b"PK\x05\x06", "numpy_files"),
-    (b"MATLAB ", "matlab"),
+    (b"MATLAB 5.0 MAT", "matlab"),
+    (b"MATLAB 7.3 MAT", "matlab"),
+    (b"\xffBIOSEMI", "edf"),
+)
+_EDF_HEADER = re.compile(rb"0 {7}.{160}\d\d\D\d\d\D\d\d", re.DOTALL)  # its version, then its date
+
+_REFUSED = (
+    (
+        (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"),
+        "a Python pickle, which is never opened because it can run code. "
+        "Save the arrays with numpy.savez instead",
+    ),
+    (
+        (b"\x89HDF",),
+        "an HDF5 file, such as a NIR model. Check the order of MODEL and DATA, "
+        "or save the arrays with numpy.savez",
+    ),
+    ((b"\xd0\xcf\x11\xe0",), "a spreadsheet. Save the sheet as CSV"),
+    ((b"version https://git-lfs",), "a Git LFS pointer. Fetch the file with git lfs pull"),
 )
 
 
@@ -46,7 +65,10 @@ def read_data(
     if isinstance(data, Windows):
         if fs or time_unit or events:
             note(f"{path} holds windows, so --fs, --time-unit and --events are not used.")
-        return data
+    elif events is not None:
+        from neurodec.signals.readers.text import add_events
+
+        return add_events(data, request)
     return data
 
 
@@ -56,9 +78,19 @@ def _format(path: Path) -> str:
     for signature, module in _SIGNATURES:
         if head.startswith(signature):
             return module
-    if head[0] == 0x80:
-        raise NeurodecError(
-            f"{path} is a Python pickle, which is never opened because it can run code. "
-            "Save the arrays with numpy.savez instead."
-        )
-    raise NeurodecError(f"{path} is in no format that neurodec reads. See docs/data.md.")
+    if _EDF_HEADER.match(head):
+        return "edf"
+    if _is_tar(head):
+        return "otb"
+    if head[126:128] in (b"IM", b"MI") and 0 in head[124:126]:
+        return "matlab"
+    for signatures, what in _REFUSED:
+        if head.startswith(signatures):
+            raise NeurodecError(f"{path} is {what}.")
+    return "text"
+
+
+def _is_tar(head: bytes) -> bool:
+    """Old tar headers have no signature: only the sum of their bytes, in octal, marks them."""
+    stated = re.fullmatch(rb" *([0-7]+)[ \0]*", head[148:156])
+    return stated is not None and int(stated[1], 8) == sum(head[:148] + b" " * 8 + head[156:])

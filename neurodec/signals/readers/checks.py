@@ -13,6 +13,8 @@ from neurodec.signals.data import Annotations, SpikeTrains
 MOST_UNITS = MOST_CLASSES = 100_000
 LAST_SAMPLE = 2**40
 
+DAMAGED = "The file is cut short or damaged. Copy or save it again."
+
 
 def numbers(values: Any, name: str) -> np.ndarray:
     array = values if isinstance(values, np.ndarray) else np.asarray(values)
@@ -79,7 +81,6 @@ def categories(
 
 
 def signal_array(values: Any, name: str) -> np.ndarray:
-    """(samples, channels). More channels than samples can only be a transposed array."""
     signal = numbers(values, name)
     if signal.ndim == 1:
         signal = signal[:, np.newaxis]
@@ -89,6 +90,7 @@ def signal_array(values: Any, name: str) -> np.ndarray:
 
 
 def upright(signal: np.ndarray, name: str) -> np.ndarray:
+    """More channels than samples can only be a transposed array."""
     if signal.shape[1] > signal.shape[0]:
         note(f"{name} is {signal.shape}: it is read as transposed, (channels, samples).")
         return signal.T
@@ -104,19 +106,16 @@ def spike_trains(
     **details: Any,
 ) -> SpikeTrains:
     """Discharges in order of time, all of them within the recording."""
-    last = int(samples.max(initial=-1))
-    if sample_count is not None and last >= sample_count:
-        raise NeurodecError(
-            f"A discharge falls on sample {last} (counting from 0), and the recording has "
-            f"{sample_count} samples. Check that both come from the same stretch."
-        )
+    if sample_count is None:
+        sample_count = int(samples.max(initial=-1)) + 1
+    require_within(samples, sample_count)
     order = np.lexsort((units, samples))
     return SpikeTrains(
         samples=samples[order],
         units=units[order],
         fs=fs,
         unit_count=unit_count,
-        sample_count=last + 1 if sample_count is None else sample_count,
+        sample_count=sample_count,
         **details,
     )
 
@@ -147,3 +146,30 @@ def from_unit_lists(
         annotations=annotations,
         **details,
     )
+
+
+def require_within(samples: np.ndarray, sample_count: int) -> None:
+    if (last := int(samples.max(initial=-1))) >= sample_count:
+        raise NeurodecError(
+            f"A discharge falls on sample {last} (counting from 0), and the recording has "
+            f"{sample_count} samples. Check that both come from the same stretch."
+        )
+
+
+def fitting(series: np.ndarray | None, length: int | None, name: str) -> np.ndarray | None:
+    """A series that has one value for each sample; otherwise None, with a note."""
+    if series is None or length is None or len(series) == length:
+        return series
+    note(f"{name} has {len(series)} values for {length} samples, and is left out.")
+    return None
+
+
+def resampled(series: np.ndarray, rate: float, fs: float, length: int) -> np.ndarray:
+    """A slow series such as force, with one value for each of `length` samples at `fs`."""
+    return np.interp(np.arange(length) * (rate / fs), np.arange(len(series)), series)
+
+
+def note_left_out(titles: Sequence[str]) -> None:
+    if titles:
+        more = f" and {len(titles) - 3} more" if len(titles) > 3 else ""
+        note(f"Not read as signal: {', '.join(map(repr, titles[:3]))}{more}.")

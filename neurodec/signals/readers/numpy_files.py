@@ -14,11 +14,11 @@ import numpy as np
 from neurodec.errors import NeurodecError
 from neurodec.signals.data import Data
 from neurodec.signals.readers.arrays import from_arrays
+from neurodec.signals.readers.checks import DAMAGED
 from neurodec.signals.readers.request import Request
 
 MAPPED_KEYS = ("x", "signal")
 
-_DAMAGED = "The file is cut short or damaged. Copy or save it again."
 _PARSE_ERRORS = (
     *(zipfile.BadZipFile, zlib.error, struct.error, tokenize.TokenError),
     *(ValueError, EOFError, SyntaxError, RuntimeError, OSError, TypeError),
@@ -36,7 +36,7 @@ def read(request: Request) -> Data:
         try:
             archive = zipfile.ZipFile(file)
         except _PARSE_ERRORS as error:
-            raise NeurodecError(_DAMAGED) from error
+            raise NeurodecError(DAMAGED) from error
         with archive:
             return from_arrays(_Archive(path, archive), request)
 
@@ -51,14 +51,14 @@ def _header(
         else:
             shape, fortran, dtype = np.lib.format.read_array_header_2_0(file)
     except _PARSE_ERRORS as error:
-        raise NeurodecError(_DAMAGED) from error
+        raise NeurodecError(DAMAGED) from error
     if dtype.hasobject:
         raise NeurodecError(
             f"{name} holds pickled Python objects, which are never opened because they can run "
             "code. Save it as a plain array of numbers or strings, with rows of equal length."
         )
     if min(shape, default=0) < 0 or file.tell() + math.prod(shape) * dtype.itemsize > end:
-        raise NeurodecError(_DAMAGED)
+        raise NeurodecError(DAMAGED)
     return shape, "F" if fortran else "C", dtype
 
 
@@ -100,7 +100,7 @@ class _Archive(Mapping[str, np.ndarray]):
             except NeurodecError:
                 raise
             except _PARSE_ERRORS as error:
-                raise NeurodecError(_DAMAGED) from error
+                raise NeurodecError(DAMAGED) from error
         return self._arrays[key]
 
     def _read(self, key: str, member: zipfile.ZipInfo) -> np.ndarray:

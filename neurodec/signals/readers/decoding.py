@@ -1,0 +1,107 @@
+"""Bytes to text, and text to numbers, as people's programs and locales write them."""
+
+import codecs
+import gzip
+import math
+import re
+import unicodedata
+import zlib
+from collections.abc import Iterable
+from pathlib import Path
+
+from neurodec.errors import NeurodecError
+from neurodec.notes import note
+from neurodec.signals.readers.checks import DAMAGED
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_WINDOWS_1252 = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
+_COLOUR_CODE = re.compile("\x1b\\[[0-9;]*m")
+_CONTROL = re.compile("[\x00-\x08\x0e-\x19\x1b-\x1f]")
+_MISSING = frozenset(
+    ("", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "\u2013", "\u2014")
+)
+_SIGNS = str.maketrans({"\u2212": "-", "\u2019": "'"})
+_GROUPED = {
+    decimal: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{other} ']\d{{3}})+([{decimal}]\d*)?")
+    for decimal, other in (".,", ",.")
+}
+_PLAIN = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)", re.IGNORECASE)
+
+
+def read_text(path: Path) -> str:
+    """The text of a file, which may be gzipped, with every kind of line end made a newline."""
+    content = path.read_bytes()
+    if content.startswith(b"\x1f\x8b"):
+        try:
+            content = gzip.decompress(content)
+        except (OSError, EOFError, zlib.error) as error:
+            raise NeurodecError(DAMAGED) from error
+    text, doubt = _decode(content)
+    text = _COLOUR_CODE.sub("", text).replace("\ufeff", "").rstrip("\x00\x1a")
+    if _CONTROL.search(text):
+        raise NeurodecError(
+            "The file is in no format that neurodec reads: .npy, .npz, .mat, .otb+, EDF, BDF, "
+            "openhdemg's JSON, or a text table. Export it as one of those."
+        )
+    if doubt:
+        note(f"{path.name} is read as Windows-1252. If names look wrong, save it as UTF-8.")
+    return re.sub("\r+\n?", "\n", text) if "\r" in text else text
+
+
+def _decode(content: bytes) -> tuple[str, bool]:
+    """The text, and whether its encoding is a guess."""
+    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None)
+    head = content[:200]
+    if encoding is None and head.count(0) > len(head) // 3:
+        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    try:
+        return content.decode(encoding or "utf-8"), False
+    except UnicodeDecodeError:
+        # Only the bytes that are not UTF-8 are guessed at, so one stray byte spoils nothing else.
+        return content.decode("utf-8", "surrogateescape").translate(_WINDOWS_1252), True
+
+
+def is_missing(cell: str) -> bool:
+    return cell.casefold() in _MISSING
+
+
+def to_number(cell: str, decimal: str) -> float | None:
+    """NaN for a missing value, and None for text. Digits may be grouped in threes."""
+    if is_missing(cell):
+        return math.nan
+    cell = unicodedata.normalize("NFKC", cell).translate(_SIGNS).removeprefix("'")
+    if _GROUPED[decimal].fullmatch(cell):
+        cell = re.sub(rf"[^\d+{decimal}-]", "", cell)
+    elif decimal == "," and "." in cell:
+        return None
+    cell = cell.replace(decimal, ".")
+    return float(cell) if _PLAIN.fullmatch(cell) else None
+
+
+def is_number(cell: str) -> bool:
+    return not is_missing(cell) and any(to_number(cell, mark) is not None for mark in ".,")
+
+
+def decimal_mark(cells: Iterable[str], delimiter: str) -> str:
+    """The mark of the first number that can be read in only one way, else the delimiter's own."""
+    doubtful = None
+    for cell in cells:
+        if "," in cell or "." in cell:
+            point, comma = to_number(cell, "."), to_number(cell, ",")
+            if (point is None) != (comma is None):
+                return "," if point is None else "."
+            if point is not None and "," in cell:
+                doubtful = cell
+    if doubtful is None or delimiter == ",":
+        return "."
+    if delimiter == ";":
+        return ","
+    raise NeurodecError(
+        f"The comma in {doubtful!r} may mark decimals or thousands. "
+        "Save the table with decimal points and no thousands separator."
+    )
