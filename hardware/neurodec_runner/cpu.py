@@ -14,7 +14,7 @@ from .backend import Backend, RunnerError
 
 FLAGS = ("-std=c99", "-O3", "-ffp-contract=off", "-fno-trapping-math", "-fno-math-errno")
 SOURCES = ("neurodec_model.c", "neurodec_parameters.c")
-_TUNINGS = (["-march=native"], ["-mcpu=native"], [])  # the first that the compiler takes
+_TUNINGS = (("-march=native",), ("-mcpu=native",), ())  # the first that the compiler takes
 _ALIGNMENT = 64
 
 

@@ -10,9 +10,9 @@ from .meters import Recording, mean_power
 from .sensors import Meter, Sample, SensorError
 from .timing import Call, Figure, Workload, figure, latency_figures
 
-TOTAL_FIGURES = ("power_w", "idle_power_w", "energy_j")
-DYNAMIC_FIGURES = ("dynamic_power_w", "dynamic_energy_j", "edp_js")
-DECISION_FIGURES = ("decision_power_w", "decision_energy_j", "decision_edp_js")
+TOTAL_FIGURES = ["power_w", "idle_power_w", "energy_j"]
+DYNAMIC_FIGURES = ["dynamic_power_w", "dynamic_energy_j", "edp_js"]
+DECISION_FIGURES = ["decision_power_w", "decision_energy_j", "decision_edp_js"]
 
 
 class Method(NamedTuple):
@@ -148,7 +148,7 @@ def measure(
     if workload.decide:
         parts.append((stream, "decision_latency_s", _decision_figures, DECISION_FIGURES))
     else:
-        names = ("decision_latency_s", *DECISION_FIGURES)
+        names = ["decision_latency_s", *DECISION_FIGURES]
         absent.update(dict.fromkeys(names, "This target was not run step by step."))
     for call, delay, derive, names in parts:
         try:

@@ -110,7 +110,8 @@ class Ina3221(Meter):
 def jtop_watts(power: Any) -> float:
     """The total in `jtop.power`. Its `avg` is no mean, so it is never used."""
     if isinstance(power, tuple) and power[1]:  # up to jetson-stats 4.1
-        return power[0]["cur"] / 1000
+        total, rails = power
+        return rails.get("VDD_IN", total)["cur"] / 1000  # its total counts VDD_IN's parts twice
     if isinstance(power, dict) and "name" in power.get("tot", {}):
         return power["tot"]["power"] / 1000
     if isinstance(power, dict) and power.get("rail"):

@@ -35,7 +35,7 @@ def generated_windows(program: Program, step_s: float | None) -> Windows:
         layers = np.split(
             probe.run((chance[:2] < rate) * height).reshape(2, steps, -1), edges[:-1], 2
         )
-        active = sum(np.count_nonzero(layer) >= 4 for layer in layers)
+        active = sum(int(np.count_nonzero(layer)) >= 4 for layer in layers)
         if active > most:
             best, most = (rate, height), active
         if active == len(layers):

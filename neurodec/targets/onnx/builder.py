@@ -9,7 +9,7 @@ import onnx
 from onnx import helper, numpy_helper
 
 from neurodec import __version__
-from neurodec.compiler.program import uniform
+from neurodec.compiler.program import Synapses, uniform
 
 OPSET = 13
 IR_VERSION = 7
@@ -24,6 +24,7 @@ class Builder:
         self._numbers = numbers or count()
         self._nodes: list[onnx.NodeProto] = []
         self._constants: dict[tuple[Any, ...], onnx.TensorProto] = {}
+        self._matrices: dict[Synapses, str] = {}
 
     def body(self, one_row: bool) -> "Builder":
         """A builder for a subgraph, whose names cannot clash with this one's."""
@@ -45,6 +46,12 @@ class Builder:
         if key not in self._constants:
             self._constants[key] = numpy_helper.from_array(array, self.name("constant"))
         return self._constants[key].name
+
+    def matrix(self, synapses: Synapses) -> str:
+        """Their weight as (inputs, outputs), transposed once however many steps use it."""
+        if synapses not in self._matrices:
+            self._matrices[synapses] = self.constant(synapses.weight.T)
+        return self._matrices[synapses]
 
     def integers(self, *values: int) -> str:
         return self.constant(np.array(values, np.int64))

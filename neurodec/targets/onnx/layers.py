@@ -42,7 +42,7 @@ def state_at_rest(program: Program, index: int) -> dict[str, np.ndarray]:
 
 def weighted_sum(graph: Builder, synapses: Synapses, x: str) -> str:
     if isinstance(synapses, Dense):
-        return graph.op("MatMul", x, graph.constant(synapses.weight.T))
+        return graph.op("MatMul", x, graph.matrix(synapses))
     if not isinstance(synapses, Conv):
         return graph.times(x, synapses.weight)
     area = prod(synapses.weight.shape[2:])
