@@ -23,15 +23,23 @@ def _is_connection(synapses: Synapses) -> bool:
     return isinstance(synapses, Dense)
 
 
+def _distinct(values: np.ndarray, shape: tuple[int, ...]) -> int:
+    """How many numbers stand for one a neuron: one for the layer, one a channel, or all."""
+    if uniform(values):
+        return 1
+    by_channel = values.reshape(shape[0], -1)
+    return shape[0] if (by_channel == by_channel[:, :1]).all() else values.size
+
+
 def footprint_bytes(program: Program) -> int:
-    """Weights, biases, neuron constants and state. A constant that a layer shares counts once."""
+    """Weights, biases, neuron constants and state. A shared constant counts once."""
     weights = values = 0
     for layer in program.layers:
         weights += sum(group.weight.size for group in layer.synapses if _is_connection(group))
-        values += 0 if layer.bias is None else layer.bias.size
+        values += 0 if layer.bias is None else _distinct(layer.bias, layer.shape)
         if isinstance(neurons := layer.dynamics, Neurons):
             constants = [array for array in neurons.arrays.values() if array.any()]
-            values += sum(1 if uniform(array) else array.size for array in constants)
+            values += sum(_distinct(array, layer.shape) for array in constants)
             values += layer.size * (1 + bool(neurons.current_decay.any()))
         elif isinstance(layer.dynamics, Delay):
             values += int(layer.dynamics.steps.sum())

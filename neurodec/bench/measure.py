@@ -16,13 +16,14 @@ from neurodec_runner.timing import Workload
 from neurodec.api import Prepared, prepare, write_artefact
 from neurodec.bench.counts import spike_raster, static_counts, workload_counts
 from neurodec.bench.machine import busy_remark, describe_machine
+from neurodec.bench.remarks import kept_notes
 from neurodec.bench.results import Run
 from neurodec.bench.sampling import spread, spread_order, windows_phrase
 from neurodec.compiler.program import Program
 from neurodec.decoders.evaluation import decide
 from neurodec.errors import NeurodecError
 from neurodec.figures import Figure, Kind
-from neurodec.notes import note, progress
+from neurodec.notes import progress
 from neurodec.signals.data import Windows
 from neurodec.targets import Options, choose_precision, find_target
 from neurodec.targets.engine import Engine, encode
@@ -42,7 +43,7 @@ _MAIN_FIGURES = ("latency_s", "latency_p99_s", "decision_latency_s", "energy_j",
 class Effort:
     method: Method = Method()  # noqa: RUF009 - a named tuple does not change
     output_s: float = 120.0  # a target that needs longer for all windows is scored on a sample
-    verified_windows: int = 32
+    verified_windows: int = 64
 
 
 def effort_for(seconds: float, every_window: bool = False) -> Effort:
@@ -80,7 +81,7 @@ class Benchmark:
         self.network, self.windows = network, windows
         self.model_name, self.data_name = model_name, data_name
         self.effort, self.calibration, self.threads = effort, calibration, threads
-        self._programs: dict[str, Prepared] = {}
+        self._programs: dict[str, tuple[Prepared, list[str]]] = {}
         self._counts: dict[Program, dict[str, Figure | str]] = {}
         for part in batches(network.program, windows.x, steps=windows.x.shape[1]):
             encode(network.program, part)  # bad input is not a target's fault: refuse it here
@@ -92,26 +93,32 @@ class Benchmark:
         """
         run = self._new_run(target, choose_precision(target, precision))
         try:
-            program = self._prepared(run.precision).program
-            if folder:
-                self.compile(target, precision, folder)
-                self._verify(run, program)
-            with self._open(run, program) as engine:
-                self._score(run, engine, program)
-                self._time(run, engine)
+            prepared, remarks = self._prepared(run.precision)
+            run.notes += remarks
+            with kept_notes(run.notes):
+                if folder:
+                    self.compile(target, precision, folder)
+                    self._verify(run, prepared.program)
+                with self._open(run, prepared.program) as engine:
+                    self._score(run, engine, prepared.program)
+                    self._time(run, engine)
         except Exception as error:  # whatever a target does wrong ends its own run, and no other
             run.error = " ".join(filter(None, [run.error, describe_failure(error)]))
         return run
 
     def compile(self, target: str, precision: str | None, folder: Path) -> None:
-        prepared = self._prepared(choose_precision(target, precision))
+        prepared, _ = self._prepared(choose_precision(target, precision))
         write_artefact(self.network, prepared, folder, self._options(target, self.windows))
 
-    def _prepared(self, precision: str) -> Prepared:
+    def _prepared(self, precision: str) -> tuple[Prepared, list[str]]:
+        """With the notes of its making."""
         if precision not in self._programs:
             x, y = (self.calibration.x, self.calibration.y) if self.calibration else (None, None)
             labels = None if y is None or y.dtype.kind == "f" else y
-            self._programs[precision] = prepare(self.network, "native", precision, x, labels)
+            remarks: list[str] = []
+            with kept_notes(remarks):
+                prepared = prepare(self.network, "native", precision, x, labels)
+            self._programs[precision] = prepared, remarks
         return self._programs[precision]
 
     def _new_run(self, target: str, precision: str) -> Run:
@@ -129,9 +136,7 @@ class Benchmark:
 
     def _open(self, run: Run, program: Program) -> Engine:
         engine = find_target(run.target).open_engine(program, self._options(run.target))
-        if engine.target != run.target:
-            run.notes.append(f"This ran in place of {run.target}, which does not work here.")
-            run.target = engine.target
+        run.target = engine.target  # without a C compiler, native gives way, with a note
         return engine
 
     def _verify(self, run: Run, program: Program) -> None:
@@ -179,7 +184,7 @@ class Benchmark:
             run.record(absent)
             run.notes += [note_of_load] if note_of_load else []
         else:
-            reason = "It does not run on this machine's processor, and has no model of this figure."
+            reason = "Time and energy need the real hardware, and no model estimates this figure."
             run.record(dict.fromkeys(_MAIN_FIGURES, reason))
         for name, own in engine._figures(sample).items():
             if isinstance(own, Figure) and own.kind != "measured" and len(sample) < len(x):
@@ -293,14 +298,3 @@ def _c_memory(program: Program) -> dict[str, Figure]:
 
     sizes = zip(("parameter_bytes", "state_bytes"), memory_bytes(program, True), strict=True)
     return {name: Figure(size, "measured", "the generated C") for name, size in sizes}
-
-
-def note_remarks(runs: list[Run]) -> None:
-    """Tell the user what the table leaves out: each remark once, with the targets it is about."""
-    remarks: dict[str, list[str]] = {}
-    for run in runs:
-        reasons = [run.absent.get(name) for name in ("accuracy", "energy_j", "dynamic_energy_j")]
-        for remark in dict.fromkeys([*run.notes, *filter(None, reasons)]):
-            remarks.setdefault(remark, []).append(run.target)
-    for remark, targets in remarks.items():
-        note(f"{', '.join(dict.fromkeys(targets))}: {remark}")

@@ -36,7 +36,8 @@ def command(
     Example:
       neurodec bench model.nir test.npz --target native --target onnx -o results
     """
-    from neurodec.bench.measure import Benchmark, effort_for, note_remarks
+    from neurodec.bench.measure import Benchmark, effort_for
+    from neurodec.bench.remarks import note_remarks
     from neurodec.bench.report import check_output_folder, write_results
     from neurodec.bench.results import to_document
     from neurodec.notes import note

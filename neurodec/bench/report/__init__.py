@@ -14,6 +14,7 @@ from neurodec.bench.ranking import (
     merit,
     smallest_meeting,
 )
+from neurodec.bench.remarks import by_remark
 from neurodec.bench.report import plots
 from neurodec.bench.report.marks import PAPER, Platforms, plottable
 from neurodec.bench.results import Run, to_document, write_csv
@@ -82,6 +83,7 @@ def render_report(runs: Sequence[Run], accuracy: float = DEFAULT_ACCURACY) -> st
         counted=_counted(rows),
         resource_columns=[n for n in wording.RESOURCES if any(n in run.figures for run in rows)],
         built=[run for run in rows if any(name in run.figures for name in wording.RESOURCES)],
+        no_energy=_absences(rows, platforms, only="energy_j"),
         absences=_absences(rows, platforms),
         remarks=_remarks(runs, platforms),
         window_chart=plots.by_target(sound, platforms, plots.WINDOW_FIGURES),
@@ -134,7 +136,7 @@ def _cards(runs: Sequence[Run], platforms: Platforms, name_model: bool) -> Itera
             title = wording.title(name)
             where = [run.model["name"]] * name_model + [platforms.name(run), figure.kind]
             if name in ("accuracy", "rmse") and run.data.get("simulated"):
-                where[-1] = "on simulated data"
+                where[-1] = "simulated data"
             label = f"{word} {title[0].lower()}{title[1:]}" if len(found) > 1 else title
             yield {"label": label, "name": name, "figure": figure, "where": " · ".join(where)}
 
@@ -150,9 +152,12 @@ def _counted(rows: Sequence[Run]) -> list[Run]:
     return [group[0] for group in groups.values()]
 
 
-def _absences(rows: Sequence[Run], platforms: Platforms) -> list[tuple[str, str, str]]:
+def _absences(
+    rows: Sequence[Run], platforms: Platforms, only: str | None = None
+) -> list[tuple[str, str, str]]:
     """Each reason once, with the figures and the targets that it is about."""
     missing = [(reason, name, run) for run in rows for name, reason in run.absent.items()]
+    missing = [entry for entry in missing if only in (None, entry[1])]
     return [
         (
             ", ".join(dict.fromkeys(wording.title(name) for _, name, _ in group)),
@@ -164,8 +169,10 @@ def _absences(rows: Sequence[Run], platforms: Platforms) -> list[tuple[str, str,
 
 
 def _remarks(runs: Sequence[Run], platforms: Platforms) -> list[tuple[str, str]]:
-    remarks = grouped(((text, run) for run in runs for text in run.notes), lambda pair: pair[0])
-    return [
-        (_listed([platforms.name(run) for _, run in group]), text)
-        for text, group in remarks.items()
-    ]
+    several = len(_names(runs, "model")) > 1
+
+    def place(run: Run, alone: bool) -> str:
+        return platforms.name(run) + (f" ({run.model['name']})" if several and alone else "")
+
+    remarks = by_remark([(text, run) for run in runs for text in run.notes])
+    return [(_listed([place(r, len(about) < 4) for r in about]), text) for text, about in remarks]

@@ -1,0 +1,206 @@
+"""What a sweep is to do, from a TOML file and flags. A key has the name of its flag."""
+
+import hashlib
+import re
+import sys
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict, dataclass, replace
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+from neurodec.bench.ranking import wanted_accuracy
+from neurodec.decoders.selection import Selection
+from neurodec.decoders.settings import Settings
+from neurodec.errors import NeurodecError
+from neurodec.files import existing_file
+from neurodec.targets import choose_precision
+
+if sys.version_info >= (3, 11):
+    import tomllib
+else:
+    import tomli as tomllib
+
+PAPER_DECAYS = (0.75, 0.8, 0.85, 0.9, 0.95, 0.97)  # Tanzarella et al. (2023), for alpha and beta
+
+# Each axis with the type of its values, and those that it has unless others are given.
+_AXES: dict[str, tuple[type, tuple[Any, ...]]] = {
+    "architecture": (str, ("dense", "conv")),
+    "size": (int, (16, 32, 64, 128)),
+    "alpha": (float, (Settings.alpha,)),
+    "beta": (float, (Settings.beta,)),
+    "seed": (int, (0,)),
+    "target": (str, ("native",)),
+}
+_SELECTIONS = ("phase", "muscle", "class", "trial")
+_TRAINING: dict[str, type] = {
+    **{"rule": str, "epochs": int, "learning_rate": float, "rate_penalty": float},
+    **{"quantise": bool, "predict": str, "encoder": str, "window": float, "step": float},
+    "split": str,
+}
+_OTHERS: dict[str, type] = {
+    "precision": str,
+    "accuracy": float,
+    "fs": float,
+    "time_unit": str,
+    "events": str,
+}
+_WANTED = {str: "text", int: "a whole number", float: "a number", bool: "true or false"}
+
+
+@dataclass(frozen=True)
+class Point:
+    architecture: str
+    size: int
+    alpha: float
+    beta: float
+    subject: str
+    seed: int
+
+    @property
+    def name(self) -> str:
+        """Fit to name a folder on any system, and different for each point."""
+        subject = re.sub(r"[^A-Za-z0-9_-]", "_", self.subject)[:40]
+        mark = hashlib.sha256(self.subject.encode(errors="surrogatepass")).hexdigest()[:6]
+        network = f"{self.architecture}{self.size}-a{self.alpha!r}-b{self.beta!r}"
+        return f"{network}-seed{self.seed}-{subject}-{mark}"
+
+    def __str__(self) -> str:
+        network = f"{self.architecture} {self.size}, alpha {self.alpha:g}, beta {self.beta:g}"
+        return f"{network}, {self.subject}, seed {self.seed}"
+
+
+@dataclass(frozen=True)
+class Plan:
+    subjects: dict[str, Path]
+    axes: dict[str, tuple[Any, ...]]
+    training: Settings  # what all points share
+    selection: Selection
+    reading: dict[str, Any]  # the keywords of `read_data`
+    precision: str | None
+    accuracy: float
+
+    @property
+    def targets(self) -> tuple[str, ...]:
+        return self.axes["target"]
+
+    def points(self) -> Iterator[Point]:
+        network = (self.axes[key] for key in ("architecture", "size", "alpha", "beta"))
+        for values in product(*network, self.subjects, self.axes["seed"]):
+            yield Point(*values)
+
+    def settings(self, point: Point) -> Settings:
+        own = asdict(point)
+        del own["subject"]
+        return replace(self.training, **own)
+
+    def shared(self) -> dict[str, Any]:
+        """Everything besides the axes and the data that a point's result depends on, by flag."""
+        training = asdict(self.training)
+        shared = {key: training[_field(key)] for key in _TRAINING}
+        chosen = self.selection
+        lists = (chosen.phases, chosen.muscles, chosen.classes, chosen.trials)
+        shared |= {key: sorted(names) for key, names in zip(_SELECTIONS, lists, strict=True)}
+        return shared | {"precision": self.precision}
+
+
+def _field(key: str) -> str:
+    return f"{key}_s" if key in ("window", "step") else key
+
+
+def make_plan(config: Path | None, flags: Mapping[str, Any]) -> Plan:
+    """A flag that is given (not None) replaces the file's value."""
+    given = _read_config(config) if config else {}
+    given |= {key: value for key, value in flags.items() if value is not None}
+    axes = {
+        key: _values(key, given[key], kind) if key in given else default
+        for key, (kind, default) in _AXES.items()
+    }
+    single = {
+        key: _value(key, given[key], kind)
+        for key, kind in (_TRAINING | _OTHERS).items()
+        if key in given
+    }
+    if single.get("split") == "subject":
+        raise NeurodecError(
+            "A sweep trains on each subject alone, so it cannot hold one out. Use --split trial, "
+            "or neurodec train --split subject."
+        )
+    training = Settings(**{_field(k): single[k] for k in _TRAINING if k in single}, refit=False)
+    for key in ("architecture", "size", "alpha", "beta", "seed"):
+        for value in axes[key]:
+            replace(training, **{key: value})  # Settings checks each
+    for target in axes["target"]:
+        choose_precision(target, single.get("precision"))
+    subjects = _subjects([Path(path) for path in given.get("data", ())])
+    if "events" in single and len(subjects) > 1:
+        raise NeurodecError(
+            "--events labels one file, and there are several. Label each with neurodec convert."
+        )
+    return Plan(
+        subjects,
+        axes,
+        training,
+        Selection(*(_values(key, given[key], str) if key in given else () for key in _SELECTIONS)),
+        {key: single.get(key) for key in ("fs", "time_unit", "events")},
+        single.get("precision"),
+        wanted_accuracy(single.get("accuracy")),
+    )
+
+
+def _read_config(path: Path) -> dict[str, Any]:
+    content = existing_file(path, "sweep").read_bytes()
+    try:
+        wide = content[:2] in (b"\xff\xfe", b"\xfe\xff")  # as Windows PowerShell writes it
+        table = tomllib.loads(content.decode("utf-16" if wide else "utf-8-sig"))
+    except (ValueError, RecursionError) as error:
+        raise NeurodecError(f"{path} is not valid TOML ({error}). Correct it.") from error
+    table = {key.replace("-", "_"): value for key, value in table.items()}
+    known = ["data", *_AXES, *_SELECTIONS, *_TRAINING, *_OTHERS]
+    if unknown := [key for key in table if key not in known]:
+        raise NeurodecError(f"{path} has the key {unknown[0]!r}. Use only: {', '.join(known)}.")
+    if "data" in table:
+        names = table["data"] if isinstance(table["data"], list) else [table["data"]]
+        table["data"] = [path.parent / _value("data", name, str) for name in names]
+    if "events" in table:
+        table["events"] = str(path.parent / _value("events", table["events"], str))
+    return table
+
+
+def _value(key: str, value: Any, kind: type) -> Any:
+    """Text, as from a flag, may stand for a number, and a number for a name."""
+    wanted = _WANTED[kind] + (', or "paper"' if key in ("alpha", "beta") else "")
+    fault = NeurodecError(f"--{key.replace('_', '-')} is {value!r}. Give {wanted}.")
+    fitting = {bool: (bool,), int: (int, str), float: (float, int, str), str: (str, int)}[kind]
+    if type(value) not in fitting or "\0" in str(value):
+        raise fault
+    try:
+        return kind(value)
+    except (ValueError, OverflowError):
+        raise fault from None
+
+
+def _values(key: str, given: Any, kind: type) -> tuple[Any, ...]:
+    values: list[Any] = []
+    for entry in given if isinstance(given, list) else [given]:
+        for part in map(str.strip, entry.split(",")) if isinstance(entry, str) else [entry]:
+            paper = part == "paper" and key in ("alpha", "beta")
+            values += PAPER_DECAYS if paper else [_value(key, part, kind)]
+    if not values:
+        raise NeurodecError(f"The list for {key} is empty. Give a value, or leave the key out.")
+    return tuple(dict.fromkeys(values))
+
+
+def _subjects(paths: list[Path]) -> dict[str, Path]:
+    """Each file under the shortest end of its path that tells it from the others."""
+    if not paths:
+        raise NeurodecError(
+            "The sweep has no data. Give a file for each subject, or list them under data in the "
+            "--config file."
+        )
+    files = {existing_file(path, "data").resolve(): path for path in paths}
+    for depth in range(1, max(len(file.parts) for file in files) + 1):
+        subjects = {"/".join(file.parts[-depth:]): path for file, path in files.items()}
+        if len(subjects) == len(files):
+            break
+    return subjects

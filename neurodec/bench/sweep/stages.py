@@ -1,0 +1,160 @@
+"""The stages of a sweep: check the data, train in parallel, measure one by one, and report."""
+
+import hashlib
+from collections.abc import Iterator
+from concurrent.futures import BrokenExecutor
+from contextlib import closing
+from dataclasses import asdict
+from importlib.util import find_spec
+from pathlib import Path
+
+from neurodec.bench.machine import describe_machine
+from neurodec.bench.measure import Benchmark, Effort, describe_failure
+from neurodec.bench.ranking import merit
+from neurodec.bench.remarks import kept_notes
+from neurodec.bench.report import write_results
+from neurodec.bench.results import Run
+from neurodec.bench.sweep.plan import Plan, Point
+from neurodec.bench.sweep.state import CALIBRATION, HELD_OUT, MODEL, State, open_state
+from neurodec.bench.sweep.training import train_point
+from neurodec.bench.sweep.workers import run_locally, run_on_cluster
+from neurodec.decoders.examples import collect_examples
+from neurodec.errors import NeurodecError, import_extra
+from neurodec.importers.nir_file import load
+from neurodec.notes import note, progress
+from neurodec.signals.data import Data, Windows
+from neurodec.signals.readers import read_data
+from neurodec.targets import choose_precision, find_target
+
+
+def run_sweep(
+    plan: Plan, directory: Path, effort: Effort, jobs: int, scheduler: str | None
+) -> list[Run]:
+    """Do what is not yet done in `directory`. A point that failed before is tried again."""
+    data, unusable = _read_subjects(plan)
+    digests = {subject: _digest(plan, subject) for subject in data}
+    points = list(plan.points())
+    for target in plan.targets:
+        if not (status := find_target(target).status(target)).ready and target != "native":
+            raise NeurodecError(f"Target {target} does not run here. {status.detail}")
+    with open_state(directory, plan, digests) as state:
+        failures = {point: unusable[point.subject] for point in points if point.subject in unusable}
+        untrained = [p for p in points if p not in failures and not state.is_trained(p)]
+        trained = len(points) - len(failures) - len(untrained)
+        note(f"The sweep has {len(points):,} points, of which {trained:,} are trained already.")
+        if untrained:
+            failures |= _train(plan, state, untrained, data, jobs, scheduler)
+        runs = []
+        with progress("Measuring points", len(points)) as advance:
+            for point in points:
+                runs += _measure(plan, state, point, effort, failures.get(point))
+                advance()
+        if any(run.figures for run in runs):
+            _add_raster(state, max(runs, key=merit))
+            write_results(directory, runs, plan.accuracy)
+    return runs
+
+
+def _read_subjects(plan: Plan) -> tuple[dict[str, Data], dict[str, str]]:
+    """The data that can be trained on, and why the rest cannot."""
+    data, unusable = {}, {}
+    for subject, path in plan.subjects.items():
+        try:
+            read = read_data(path, **plan.reading)
+            with kept_notes([]):  # the training gives them
+                collect_examples([read], plan.training, plan.selection, None)
+            data[subject] = read
+        except NeurodecError as error:
+            unusable[subject] = str(error) if str(path) in str(error) else f"{path}: {error}"
+    if not data:
+        raise NeurodecError(next(iter(unusable.values())))
+    for reason in unusable.values():
+        note(f"The sweep goes on without one subject. {reason}")
+    return data, unusable
+
+
+def _digest(plan: Plan, subject: str) -> str:
+    """Of the file, the labels that go with it, and the way that it is read."""
+    fs, time_unit, events = (plan.reading[key] for key in ("fs", "time_unit", "events"))
+    digest = hashlib.sha256(f"{fs} {time_unit}".encode())
+    for path in filter(None, (plan.subjects[subject], events)):
+        with open(path, "rb") as file:
+            while block := file.read(1 << 20):
+                digest.update(block)
+    return digest.hexdigest()
+
+
+def _train(
+    plan: Plan,
+    state: State,
+    points: list[Point],
+    data: dict[str, Data],
+    jobs: int,
+    scheduler: str | None,
+) -> dict[Point, str]:
+    """Keep each point as it is finished, and return the reasons of those that failed."""
+    tasks = {point: (point.subject, (plan.settings(point), plan.selection)) for point in points}
+    if scheduler:
+        outcomes = run_on_cluster(train_point, tasks, data, scheduler)
+    else:
+        for module in ("torch", "snntorch"):
+            if not find_spec(module):  # importing it here would only cost time and memory
+                import_extra(module, "train", "A sweep")
+        outcomes = run_locally(train_point, tasks, data, jobs)
+    failures, said = {}, set()
+    with closing(outcomes), progress("Training points", len(points)) as advance:
+        for point, outcome in outcomes:
+            if isinstance(outcome, BrokenExecutor):
+                outcome = "Its process died, perhaps for want of memory. Try fewer --jobs."
+            elif isinstance(outcome, BaseException):
+                outcome = describe_failure(outcome)
+            if isinstance(outcome, str):
+                failures[point] = outcome
+                note(f"The point {point} failed, and the sweep goes on. {outcome}")
+            else:
+                files, remarks = outcome
+                state.keep_training(point, files)
+                for remark in remarks:
+                    if remark not in said:
+                        said.add(remark)
+                        note(remark)
+            advance()
+    return failures
+
+
+def _measure(
+    plan: Plan, state: State, point: Point, effort: Effort, failure: str | None
+) -> Iterator[Run]:
+    benchmark = None
+    for target in plan.targets:
+        run = None if failure else state.result(point, target)
+        if not (run or failure or benchmark):
+            try:
+                benchmark = _open_benchmark(state, point, effort)
+            except NeurodecError as error:
+                failure = f"{error} Delete {state.folder(point)} to train this point again."
+        if not run and benchmark:
+            run = benchmark.run(target, plan.precision, state.folder(point) / target)
+            run.point = asdict(point)
+            if plan.training.split == "shuffled":
+                run.notes.append("Shuffled windows were held out, so accuracy is optimistic.")
+            if not run.error:
+                state.keep_result(point, target, run)
+        names = {"name": str(point)}, {"name": point.subject}
+        precision = choose_precision(target, plan.precision)
+        yield run or Run(
+            describe_machine(), *names, target, precision, error=failure, point=asdict(point)
+        )
+
+
+def _open_benchmark(state: State, point: Point, effort: Effort) -> Benchmark:
+    folder = state.folder(point)
+    held_out, calibration = (read_data(folder / name) for name in (HELD_OUT, CALIBRATION))
+    if not (isinstance(held_out, Windows) and isinstance(calibration, Windows)):
+        raise NeurodecError(f"{HELD_OUT} and {CALIBRATION} should hold windows.")
+    return Benchmark(load(folder / MODEL), held_out, str(point), point.subject, effort, calibration)
+
+
+def _add_raster(state: State, run: Run) -> None:
+    assert run.point
+    run.raster = _open_benchmark(state, Point(**run.point), Effort()).raster()

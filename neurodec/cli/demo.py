@@ -1,0 +1,41 @@
+"""`neurodec demo`."""
+
+import shlex
+from pathlib import Path
+
+from neurodec.cli import options
+from neurodec.cli.output import print_json, printable
+from neurodec.cli.run_table import end_by_failures, print_runs
+
+
+def command(
+    output: options.OutputFolder = Path("neurodec-demo"), json: options.Json = False
+) -> None:
+    """Compile, verify and benchmark a built-in gesture decoder.
+
+    It runs on every target that works here, and says how to get the others. The data is
+    simulated: motor-unit spike trains for ten hand gestures. It needs no torch and no download.
+
+    \b
+    Example:
+      neurodec demo
+    """
+    from neurodec.bench.remarks import note_remarks
+    from neurodec.bench.report import check_output_folder
+    from neurodec.bench.results import to_document
+    from neurodec.demo import MODEL, run_demo
+
+    check_output_folder(output)
+    outcome = run_demo(output)
+    note_remarks(outcome.runs)
+    if json:
+        print_json(to_document(outcome.runs) | {"simulated": True, "missing": outcome.missing})
+    else:
+        print_runs(outcome.runs, output)
+        if outcome.missing:
+            print("\nCompiled, but not run here:")
+        for target, remedy in outcome.missing.items():
+            print(printable(f"  {target}: {remedy}"))
+        files = shlex.join([str(output / MODEL.name), str(output / "spikes.npz")])
+        print(f"\nEach target's files are in its own folder. Next, try:\n  neurodec verify {files}")
+    end_by_failures(outcome.runs, f"The other results are in {output}.")
