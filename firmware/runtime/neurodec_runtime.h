@@ -44,8 +44,9 @@ ND_INLINE size_t nd_stored_index(nd_layout layout, size_t index)
 ND_INLINE size_t nd_append(neurodec_index *events, size_t count, size_t first, nd_bits bits)
 {
 #if ND_LANES == 1
-    if (bits)
-        events[count++] = (neurodec_index)first;
+    for (; bits; bits >>= 1, first++)
+        if (bits & 1)
+            events[count++] = (neurodec_index)first;
     return count;
 #else
     const size_t end = count + (size_t)__builtin_popcountll(bits);
@@ -108,10 +109,10 @@ ND_INLINE nd_vector nd_weighted(const neurodec_weight *weight, nd_source source,
 }
 
 ND_INLINE void nd_add_one(neurodec_value *sum, neurodec_weight weight, nd_source source,
-                          size_t event)
+                          size_t event, int shift)
 {
     const nd_scalar value = source.graded ? (nd_scalar)source.values[event] : 1;
-    *sum = (neurodec_value)((nd_scalar)*sum + (nd_scalar)weight * value);
+    *sum = (neurodec_value)((nd_scalar)*sum + (nd_scalar)weight * value * (nd_scalar)(1u << shift));
 }
 
 ND_INLINE void nd_dense_tile(neurodec_value *sum, const neurodec_weight *weight, size_t size,
@@ -150,7 +151,7 @@ ND_INLINE void nd_one_to_one(neurodec_value *sum, nd_layout to, const neurodec_w
 {
     for (size_t n = 0; n < source.count; n++) {
         const size_t event = source.events[n], index = nd_model_index(from, event);
-        nd_add_one(sum + nd_stored_index(to, index), weight[index], source, event);
+        nd_add_one(sum + nd_stored_index(to, index), weight[index], source, event, 0);
     }
 }
 
@@ -170,6 +171,7 @@ typedef struct {
     nd_layout from;
     int channels_last; /* `from` has this input's own channels and positions */
     size_t size;       /* of the stored output; a tap that falls outside has a larger target */
+    int shift;         /* fixed point: the sums are added times 2^shift */
 } nd_conv;
 
 /* Where a tap lands. Rather than branch, one that falls outside goes to spare room past the
@@ -210,7 +212,7 @@ ND_INLINE void nd_conv_run(neurodec_value *sum, const neurodec_weight *weight, n
         for (size_t v = 0; v < held; v++) {
             neurodec_value *to = sum + nd_target(conv, row, column, tap + v / vectors);
             to += start % conv.width + v % vectors * ND_LANES;
-            nd_store(to, nd_load(to) + tile[v]);
+            nd_store(to, nd_load(to) + tile[v] * (nd_scalar)(1u << conv.shift));
         }
     }
 }
@@ -251,7 +253,7 @@ ND_INLINE void nd_convolve(neurodec_value *sum, const neurodec_weight *weights, 
             for (size_t tap = 0; tap < conv.rows.taps * conv.columns.taps; tap++) {
                 neurodec_value *to = group_sum + nd_target(conv, row, column, tap);
                 for (size_t c = 0; c < conv.width; c++)
-                    nd_add_one(to + c, *weight++, source, event);
+                    nd_add_one(to + c, *weight++, source, event, conv.shift);
             }
         }
         n += run.count;

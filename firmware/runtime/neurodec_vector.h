@@ -37,8 +37,10 @@
 /* Sizes reach the kernels as constants, so inlining specialises them for each layer. */
 #if defined(__GNUC__)
 #define ND_INLINE static inline __attribute__((always_inline, unused))
+#define ND_RARELY(condition) __builtin_expect((condition) != 0, 0)
 #else
 #define ND_INLINE static inline
+#define ND_RARELY(condition) (condition)
 #endif
 
 #if defined(__clang__)
@@ -56,15 +58,19 @@ typedef float nd_scalar;
 #endif
 
 /* nd_bits has one bit for each of ND_BLOCK neurons. */
-#if ND_LANES == 1
+#if NEURODEC_VECTORISED
+#define ND_BLOCK 64
+typedef uint64_t nd_bits;
+#else
 #define ND_BLOCK 1
 typedef uint32_t nd_bits;
+#endif
+
+#if ND_LANES == 1
 typedef nd_scalar nd_vector;
 typedef int32_t nd_integers;
 typedef neurodec_value nd_signed;
 #else
-#define ND_BLOCK 64
-typedef uint64_t nd_bits;
 typedef nd_scalar nd_vector __attribute__((vector_size(4 * ND_LANES)));
 typedef int32_t nd_integers __attribute__((vector_size(4 * ND_LANES)));
 typedef neurodec_value nd_signed __attribute__((vector_size(4 * ND_LANES)));
@@ -136,7 +142,7 @@ typedef __mmask16 nd_mask;
 
 #if NEURODEC_FIXED_POINT
 #define nd_greater(a, b) _mm512_cmpgt_epi32_mask((__m512i)(a), (__m512i)(b))
-#define nd_not_zero(a) _mm512_cmpneq_epi32_mask((__m512i)(a), _mm512_setzero_si512())
+#define nd_not_zero(a) _mm512_test_epi32_mask((__m512i)(a), (__m512i)(a))
 #else
 #define nd_greater(a, b) _mm512_cmp_ps_mask((__m512)(a), (__m512)(b), _CMP_GT_OQ)
 #define nd_not_zero(a) _mm512_cmp_ps_mask((__m512)(a), _mm512_setzero_ps(), _CMP_NEQ_UQ)
@@ -187,6 +193,26 @@ ND_INLINE nd_vector nd_only(nd_mask mask, nd_vector value)
     return nd_choose(mask, value, nd_all(0));
 }
 
+/* The spikes from element `i` on, of a layer that is stored as bits. */
+ND_INLINE nd_vector nd_load_spikes(const nd_bits *spikes, size_t i)
+{
+#if ND_LANES == 16
+    nd_mask mask;
+    memcpy(&mask, (const char *)spikes + i / 8, sizeof mask);
+#else
+    const int32_t bits = (int32_t)(spikes[i / ND_BLOCK] >> i % ND_BLOCK & 255);
+#if ND_LANES == 8
+    const nd_integers places = {1, 2, 4, 8, 16, 32, 64, 128};
+#elif ND_LANES == 4
+    const nd_integers places = {1, 2, 4, 8};
+#else
+    const nd_integers places = 1;
+#endif
+    const nd_mask mask = (places & bits) != 0;
+#endif
+    return nd_only(mask, nd_all(1));
+}
+
 #if NEURODEC_FIXED_POINT
 
 #define ND_STATE_LIMIT (INT32_C(1) << 23)
@@ -199,22 +225,26 @@ ND_INLINE nd_vector nd_shift(nd_vector value, int exponent)
     return (nd_vector)((nd_signed)value >> -exponent);
 }
 
-/* state * decay / 4096, rounding towards zero. */
+/* state * decay / 4096, rounding towards zero. Two products keep it within 32 bits. */
+ND_INLINE nd_vector nd_decay_any(nd_vector state, nd_vector decay)
+{
+    const nd_vector fraction = (state & 4095u) * decay + (nd_shift(state, -31) & 4095u);
+    return nd_shift(state, -12) * decay + (fraction >> 12);
+}
+
+/* The same, for a state of at most 2^24 in size. */
 ND_INLINE nd_vector nd_decay(nd_vector state, nd_vector decay)
 {
 #if ND_LANES == 16
-    /* Short of a gross overflow the state fits a float exactly. Rounding the product towards zero
-     * then never takes it past a whole number, so truncating it gives the exact result. */
-    const __m512i size = _mm512_abs_epi32((__m512i)state);
-    if (__builtin_expect(!_mm512_cmpgt_epu32_mask(size, _mm512_set1_epi32(1 << 24)), 1)) {
-        const __m512 factor = _mm512_cvtepi32_ps((__m512i)decay) * (1.0f / 4096);
-        return (nd_vector)_mm512_cvttps_epi32(_mm512_mul_round_ps(
-            _mm512_cvtepi32_ps((__m512i)state), factor, _MM_FROUND_TO_ZERO | _MM_FROUND_NO_EXC));
-    }
+    /* A float holds such a state exactly. Rounding the product towards zero never takes it past
+     * a whole number, so truncating it gives the exact result. */
+    const __m512 factor = _mm512_cvtepi32_ps((__m512i)decay) * (1.0f / 4096);
+    const __m512 real = _mm512_cvtepi32_ps((__m512i)state);
+    return (nd_vector)_mm512_cvttps_epi32(
+        _mm512_mul_round_ps(real, factor, _MM_FROUND_TO_ZERO | _MM_FROUND_NO_EXC));
+#else
+    return nd_decay_any(state, decay);
 #endif
-    /* Two products keep it within 32 bits. */
-    const nd_vector fraction = (state & 4095u) * decay + (nd_shift(state, -31) & 4095u);
-    return nd_shift(state, -12) * decay + (fraction >> 12);
 }
 
 /* The current wraps at 24 bits. As in Lava, an overflow is corrected once. */
@@ -224,6 +254,20 @@ ND_INLINE nd_vector nd_wrap(nd_vector current)
     const nd_mask high = nd_greater(current, nd_all(ND_STATE_LIMIT));
     const nd_mask low = nd_greater(nd_all(1 - ND_STATE_LIMIT), current);
     return nd_choose(high, current - turn, nd_choose(low, current + turn, current));
+}
+
+/* Add `input` to the current at `held`, and return it. What stays is already decayed. */
+ND_INLINE nd_vector nd_current(neurodec_value *held, nd_vector input, nd_vector decay)
+{
+    nd_vector current = nd_load(held) + input;
+    const nd_vector excess = (current + nd_all(ND_STATE_LIMIT - 1)) & 0xff000000u;
+    if (ND_RARELY(nd_mask_bits(nd_not_zero(excess)))) {
+        current = nd_wrap(current);
+        nd_store(held, nd_decay_any(current, decay));
+    } else {
+        nd_store(held, nd_decay(current, decay));
+    }
+    return current;
 }
 
 /* The voltage saturates at 24 bits. */
@@ -242,6 +286,14 @@ ND_INLINE nd_vector nd_saturate(nd_vector voltage)
 #else
 
 ND_INLINE nd_vector nd_decay(nd_vector state, nd_vector decay) { return state * decay; }
+
+/* Add `input` to the current at `held`, and return it. What stays is already decayed. */
+ND_INLINE nd_vector nd_current(neurodec_value *held, nd_vector input, nd_vector decay)
+{
+    const nd_vector current = nd_load(held) + input;
+    nd_store(held, current * decay);
+    return current;
+}
 
 #endif
 

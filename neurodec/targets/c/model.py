@@ -7,8 +7,13 @@ import numpy as np
 
 from neurodec.compiler.program import Program
 from neurodec.files import bundled
-from neurodec.targets.c.layers import LayerWriter, indented, output_forms
-from neurodec.targets.c.passes import keep_previous_outputs, separate_unlike_convolutions
+from neurodec.targets.c.layers import readers, write_layer
+from neurodec.targets.c.loop import Loop, indented
+from neurodec.targets.c.passes import (
+    keep_previous_outputs,
+    pipeline_stages,
+    separate_unlike_convolutions,
+)
 from neurodec.targets.c.storage import Storage, c_type, literal
 
 RUNTIME_HEADERS = ("neurodec_runtime.h", "neurodec_vector.h")
@@ -26,40 +31,45 @@ def _block(lines: list[str]) -> str:
 
 
 class Model:
-    """A Program as C. Its code depends on the sizes and decays alone, never on the weights."""
+    """A Program as C. The weights are tables, apart from the code, which is built without them."""
 
     def __init__(self, program: Program, vectorised: bool) -> None:
         program = keep_previous_outputs(separate_unlike_convolutions(program))
         self.storage = storage = Storage(program, vectorised)
-        writers = [LayerWriter(storage, index) for index in range(1, len(program.layers))]
-        functions = ["\n".join(writer.function()) for writer in writers]
-        at_reset = [line for writer in writers for line in writer.at_reset]
+        loops = [Loop(storage, index) for index in range(1, len(program.layers))]
+        functions = [write_layer(loop) for loop in loops]
+        at_reset = [line for loop in loops for line in loop.at_reset]
+        stages = [self._stage(*numbered) for numbered in enumerate(pipeline_stages(program))]
         self.source = _filled(
             "neurodec_model.c",
             layers="\n\n".join(functions),
-            step=_block(self._step()),
+            lag=len(stages) - 1,
+            stages=_block(indented([line for stage in reversed(stages) for line in stage])),
             initial_state="".join(f"\n{line}" for line in indented(at_reset)),
         )
         if not storage.tables:
             storage.table("unused", np.zeros(1, np.int32))  # C has no empty struct
 
-    def _step(self) -> list[str]:
-        storage, program = self.storage, self.storage.program
-        events, count = storage.events(0)
+    def _scan(self) -> list[str]:
+        events, count = self.storage.events(0)
         lines = [
             f"if (!nd_scan({events}, &{count}, input, NEURODEC_INPUTS))",
             "    return NEURODEC_BAD_INPUT;",
         ]
-        if output_forms(storage, 0)[1]:
-            lines.append(f"memcpy({storage.output(0)}, input, NEURODEC_INPUTS * sizeof *input);")
-        lines += [f"layer{index}(s, p, input);" for index in range(1, len(program.layers))]
-        start = 0
+        if readers(self.storage, 0)[1]:
+            lines.append(
+                f"memcpy({self.storage.output(0)}, input, NEURODEC_INPUTS * sizeof *input);"
+            )
+        return lines
+
+    def _copy_outputs(self, stage: range) -> list[str]:
+        program, lines, start = self.storage.program, [], 0
         for index in program.outputs:
-            layout, values = storage.layouts[index], storage.output(index)
+            layout, values = self.storage.layouts[index], self.storage.output(index)
             size = program.layers[index].size
-            if layout.flat:
+            if index in stage and layout.flat:
                 lines.append(f"memcpy(output + {start}, {values}, {size} * sizeof *output);")
-            else:
+            elif index in stage:
                 lines += [
                     f"for (size_t c = 0; c < {layout.channels}; c++)",
                     f"    for (size_t n = 0; n < {layout.positions}; n++)",
@@ -69,12 +79,22 @@ class Model:
             start += size
         return lines
 
+    def _stage(self, lag: int, stage: range) -> list[str]:
+        step = f"(now - {lag})" if lag else "now"
+        lines = [f"const neurodec_value *input = inputs + {step} * NEURODEC_INPUTS;"]
+        if copies := self._copy_outputs(stage):
+            lines.append(f"neurodec_value *output = outputs + {step} * NEURODEC_OUTPUTS;")
+        lines += [] if lag else self._scan()
+        lines += [f"layer{index}(s, p, input);" for index in stage if index]
+        return [f"if ({step} < steps) {{", *indented([*lines, *copies]), "}"]
+
     @property
     def header(self) -> str:
         storage, program = self.storage, self.storage.program
         fixed = program.precision == "fixed"
         state = [f"neurodec_value {name}[{length}];" for name, length in storage.values.items()]
         state += [f"neurodec_index {name}[{n}];" for name, n in storage.event_lists.items()]
+        state += [f"uint64_t {name}[{n}];" for name, n in storage.bit_arrays.items()]
         state += [f"size_t {name};" for name in storage.counters]
         tables = [
             f"{c_type(table)} {name}[{table.size}];" for name, table in storage.tables.items()

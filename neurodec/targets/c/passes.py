@@ -1,10 +1,13 @@
-"""Rewrites that leave a Program's outputs as they are, and bring it within the C kernels' reach."""
+"""Rewrites and a schedule that fit a Program to the C kernels, and leave its outputs the same."""
 
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
 from neurodec.compiler.program import Conv, Layer, OneToOne, Program, Synapses
+
+_MOST_STAGES = 8
 
 
 def keep_previous_outputs(program: Program) -> Program:
@@ -20,9 +23,8 @@ def keep_previous_outputs(program: Program) -> Program:
         if synapses.source not in copies:
             source = program.layers[synapses.source]
             copies[synapses.source] = len(layers)
-            layers.append(Layer(name=source.name, shape=source.shape, synapses=()))
             same = _identity(program, synapses.source, source.size)
-            layers[-1] = replace(layers[-1], synapses=(same,))
+            layers.append(Layer(name=source.name, shape=source.shape, synapses=(same,)))
         return replace(synapses, source=copies[synapses.source])
 
     for index, layer in enumerate(program.layers):
@@ -53,6 +55,21 @@ def separate_unlike_convolutions(program: Program) -> Program:
         outputs = tuple(output + (output >= index) for output in program.outputs)
         return separate_unlike_convolutions(replace(program, layers=tuple(layers), outputs=outputs))
     return program
+
+
+def pipeline_stages(program: Program) -> list[range]:
+    """Runs of layers, each of which reads only itself and the run before it.
+
+    Such a stage can work a step behind the one before, with the same results.
+    """
+    edges = [(s.source, n) for n, layer in enumerate(program.layers) for s in layer.synapses]
+    starts = [0]
+    for cut in range(1, len(program.layers)):
+        backwards = any(reader < cut <= source for source, reader in edges)
+        too_far = any(source < starts[-1] and cut <= reader for source, reader in edges)
+        if not backwards and not too_far and len(starts) < _MOST_STAGES:
+            starts.append(cut)
+    return [range(*ends) for ends in pairwise([*starts, len(program.layers)])]
 
 
 def _identity(program: Program, source: int, size: int) -> OneToOne:

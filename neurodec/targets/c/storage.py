@@ -44,6 +44,7 @@ class Storage:
         self.tables: dict[str, np.ndarray] = {}
         self.values: dict[str, int] = {}  # state arrays, and their lengths
         self.event_lists: dict[str, int] = {}
+        self.bit_arrays: dict[str, int] = {}
         self.counters: list[str] = []
 
     def _narrowest_weight_dtype(self) -> np.dtype:
@@ -77,6 +78,10 @@ class Storage:
         self.event_lists[f"events{index}"] = round_up(room, 2 * self.padding)
         return f"s->events{index}", self.counter(f"count{index}")
 
+    def spike_bits(self, index: int) -> str:
+        self.bit_arrays[f"spikes{index}"] = round_up(self.layouts[index].size, 64) // 64
+        return f"s->spikes{index}"
+
     def output(self, index: int) -> str:
         return self.state(f"output{index}", self.layouts[index].size)
 
@@ -90,4 +95,4 @@ class Storage:
         arrays = (
             4 * sum(self.values.values()) + sum(self.event_lists.values()) * self.index_bits // 8
         )
-        return arrays + word * (len(self.counters) + 1)
+        return arrays + 8 * sum(self.bit_arrays.values()) + word * (len(self.counters) + 1)

@@ -1,7 +1,7 @@
 """Runs the generated C through ctypes, with threads over windows."""
 
 import ctypes
-from collections.abc import Iterator
+from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, NoReturn
 
@@ -67,7 +67,7 @@ class NativeEngine(Engine):
         if not windows.size:
             return output
         kind = _KINDS.get(windows.dtype)
-        if kind is not None and windows.flags.c_contiguous and windows.flags.aligned:
+        if kind is not None and (flags := windows.flags).c_contiguous and flags.aligned:
             self._run_windows(kind, windows, output)
             return output
         length = max(self._threads, self._windows_a_call(windows))
@@ -111,6 +111,9 @@ class NativeEngine(Engine):
         return max(1, _UPDATES_A_CALL // (self._updates_a_step * x.shape[1]))
 
     def _run_windows(self, kind: int, x: np.ndarray, output: np.ndarray) -> None:
+        if len(x) == 1:
+            self._work(kind, x, output, (0,), 1)
+            return
         length, threads = self._windows_a_call(x), min(self._threads, len(x))
         if threads > 1:  # several shares a thread, as windows differ in their work
             length = min(length, -(-len(x) // (8 * threads)))
@@ -133,7 +136,7 @@ class NativeEngine(Engine):
                 other.result()
 
     def _work(
-        self, kind: int, x: np.ndarray, output: np.ndarray, starts: Iterator[int], length: int
+        self, kind: int, x: np.ndarray, output: np.ndarray, starts: Iterable[int], length: int
     ) -> None:
         """Take shares of windows from `starts`, which the threads have in common."""
         try:

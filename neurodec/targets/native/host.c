@@ -15,7 +15,7 @@ enum { RAW, FLOAT32, UINT8, FLOAT64 };
 #define INPUT_LIMIT 32767.0f
 
 /* Frames converted at once: enough for long vector loops, and few enough to stay in the cache. */
-#define FRAMES (1 + 1024 / (NEURODEC_INPUTS + NEURODEC_OUTPUTS))
+#define FRAMES (1 + 2048 / (NEURODEC_INPUTS + NEURODEC_OUTPUTS))
 
 typedef struct {
     neurodec_state state;
@@ -27,10 +27,15 @@ typedef struct {
 ND_INLINE neurodec_value encode(float real, int *bad)
 {
 #if NEURODEC_FIXED_POINT
+    if (NEURODEC_INPUT_SCALE == 1) { /* spikes or counts, which need no rounding */
+        const neurodec_value count = (neurodec_value)(__builtin_fabsf(real) <= INPUT_LIMIT ? real : 0);
+        *bad |= (float)count != real;
+        return count;
+    }
     const float whole = __builtin_rintf(real / NEURODEC_INPUT_SCALE);
     const float raised = whole > -INPUT_LIMIT ? whole : -INPUT_LIMIT;
     const float clipped = raised < INPUT_LIMIT ? raised : INPUT_LIMIT;
-    *bad |= NEURODEC_INPUT_SCALE == 1 ? clipped != real : real - real != 0;
+    *bad |= real - real != 0;
     return (neurodec_value)clipped;
 #else
     (void)bad;
@@ -50,7 +55,9 @@ ND_INLINE void decode(float *restrict real, const neurodec_value *restrict raw, 
     }
 }
 
-/* Take up to FRAMES steps, from the frame `first` of `input` and `output`. */
+ND_INLINE int converted(int kind) { return kind != RAW && (kind != FLOAT32 || NEURODEC_FIXED_POINT); }
+
+/* Take steps, from the frame `first` of `input` and `output`: up to FRAMES, if converted. */
 static int host_advance(host *restrict h, int kind, const void *restrict input,
                         void *restrict output, size_t first, size_t frames)
 {
@@ -61,7 +68,7 @@ static int host_advance(host *restrict h, int kind, const void *restrict input,
     neurodec_value *out = decoded ? h->output : (void *)real;
     int bad = 0;
 
-    if (kind == RAW || (kind == FLOAT32 && !NEURODEC_FIXED_POINT))
+    if (!converted(kind))
         in = (const neurodec_value *)input + start;
     else if (kind == FLOAT32)
         for (size_t i = 0; i < count; i++)
@@ -73,8 +80,7 @@ static int host_advance(host *restrict h, int kind, const void *restrict input,
         for (size_t i = 0; i < count; i++)
             h->input[i] = encode((float)((const double *)input)[start + i], &bad);
 
-    for (size_t n = 0; n < frames && !bad; n++)
-        bad = advance(&h->state, in + n * NEURODEC_INPUTS, out + n * NEURODEC_OUTPUTS);
+    bad = bad || advance(&h->state, in, out, frames);
     if (decoded && !bad)
         decode(real, out, frames);
     return bad;
@@ -101,11 +107,12 @@ EXPORT int host_run(host *h, int kind, const void *input, void *output, size_t f
                     size_t steps)
 {
     const unsigned mode = nd_flush_denormals();
+    const size_t most = converted(kind) ? FRAMES : steps;
     int status = NEURODEC_OK;
     for (size_t window = first; window < last && status == NEURODEC_OK; window++) {
         neurodec_reset(&h->state);
-        for (size_t step = 0; step < steps && status == NEURODEC_OK; step += FRAMES) {
-            const size_t frames = steps - step < FRAMES ? steps - step : FRAMES;
+        for (size_t step = 0; step < steps && status == NEURODEC_OK; step += most) {
+            const size_t frames = steps - step < most ? steps - step : most;
             status = host_advance(h, kind, input, output, window * steps + step, frames);
         }
     }

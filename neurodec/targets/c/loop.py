@@ -1,0 +1,88 @@
+"""The C function of one layer while it is written: kernel calls, then one loop over elements."""
+
+import numpy as np
+
+from neurodec.compiler.program import uniform
+from neurodec.targets.c.layout import round_up
+from neurodec.targets.c.storage import Storage, literal
+
+
+def indented(lines: list[str]) -> list[str]:
+    return [f"    {line}" if line else "" for line in lines]
+
+
+class Loop:
+    def __init__(self, storage: Storage, index: int) -> None:
+        self.storage = storage
+        self.index = index
+        self.layer = storage.program.layers[index]
+        self.layout = storage.layouts[index]
+        self.fixed = storage.program.precision == "fixed"
+        self.before: list[str] = []  # statements before the loop
+        self.body: list[str] = []  # those in it, on the vector at element i
+        self.after: list[str] = []
+        self.at_reset: list[str] = []
+        self._scratch_used: dict[str, int] = {}
+
+    def table(self, name: str, array: np.ndarray) -> str:
+        return self.storage.table(f"{name}{self.index}", array)
+
+    def per_element(self, name: str, values: np.ndarray, safe_in_padding: bool = True) -> str:
+        """One value an element, as a constant, a table a channel, or a table an element."""
+        layout, stored = self.layout, self.layout.stored(values)
+        if uniform(values if safe_in_padding else stored):
+            return f"nd_all({literal(values[0])})"
+        if not layout.flat and layout.stride % self.storage.padding == 0:
+            rows = stored.reshape(layout.positions, layout.stride)
+            if (rows == rows[0]).all():
+                return f"nd_load({self.table(name, rows[0])} + i % {layout.stride})"
+        return f"nd_load({self.table(name, stored)} + i)"
+
+    def state(self, name: str, initial: np.ndarray, decay: str | None = None) -> str:
+        """An array of the state at element i, which a reset sets to `initial`, perhaps decayed."""
+        array = self.storage.state(f"{name}{self.index}", self.layout.size)
+        if initial.any():
+            value = self.per_element(f"initial_{name}", initial, safe_in_padding=False)
+            if decay:
+                value = f"{'nd_decay_any' if self.fixed else 'nd_decay'}({value}, {decay})"
+            self.at_reset += [
+                f"for (size_t i = 0; i < {self.layout.size}; i += ND_LANES)",
+                f"    nd_store({array} + i, {value});",
+            ]
+        return f"{array} + i"
+
+    def scratch(self, name: str, length: int) -> str:
+        """Room in an array that all layers share."""
+        start = self._scratch_used.get(name, 0)
+        self._scratch_used[name] = round_up(start + length, self.storage.padding)
+        array = self.storage.state(name, start + length)
+        return f"{array} + {start}" if start else array
+
+    def statements(self, mask: str = "", events: bool = False, bits: bool = False) -> list[str]:
+        """The elements in `mask` are kept as a list of events, as bits, or as both."""
+        size = self.layout.size
+        if not events and not bits:
+            opening = f"for (size_t i = 0; i < {size}; i += ND_LANES) {{"
+            return [*self.before, opening, *indented(self.body), "}", *self.after]
+        lanes = [
+            "const size_t i = block + lane;",
+            *([f"if (i >= {size})", "    break;"] if size % 64 and self.storage.vectorised else []),
+            *self.body,
+            f"bits |= nd_mask_bits({mask}) << lane;",
+        ]
+        block = [
+            "nd_bits bits = 0;",
+            "ND_UNROLL",
+            "for (size_t lane = 0; lane < ND_BLOCK; lane += ND_LANES) {",
+            *indented(lanes),
+            "}",
+        ]
+        if bits:
+            block.append(f"{self.storage.spike_bits(self.index)}[block / ND_BLOCK] = bits;")
+        opening = f"for (size_t block = 0; block < {size}; block += ND_BLOCK) {{"
+        loop = [opening, *indented(block), "}"]
+        if events:
+            listed, count = self.storage.events(self.index)
+            loop.insert(-1, f"    count = nd_append({listed}, count, block, bits);")
+            loop = ["size_t count = 0;", *loop, f"{count} = count;"]
+        return [*self.before, *loop, *self.after]

@@ -1,0 +1,154 @@
+"""Writes a layer's synapses: event-driven kernel calls, and the terms of the loop's `total`."""
+
+import numpy as np
+
+from neurodec.compiler.program import INPUT_SHIFT, Conv, Dense, Neurons, Synapses
+from neurodec.targets.c.layout import conv_axis, conv_rows, dense_rows
+from neurodec.targets.c.loop import Loop, indented
+from neurodec.targets.c.storage import Storage, common_shift, literal
+
+_LARGEST_POOL = 16  # taps that are written out one by one
+
+
+def reads_in_place(storage: Storage, index: int, synapses: Synapses) -> bool:
+    """Whether the layer's own loop applies these synapses, a vector of elements at a time.
+
+    Element-wise synapses and small pools cost no more than the loop itself, at any activity.
+    """
+    origin, layout = storage.layouts[synapses.source], storage.layouts[index]
+    if not isinstance(synapses, Conv):
+        return synapses.weight.ndim == 1 and origin == layout
+    weight = synapses.weight
+    return (
+        origin.channels == synapses.input_shape[0] == synapses.groups == layout.channels
+        and origin.stride == layout.stride
+        and layout.stride % storage.padding == 0
+        and synapses.source != index
+        and not any(map(any, synapses.padding))
+        and weight[0].size <= min(_LARGEST_POOL, 2 * synapses.stride[0] * synapses.stride[1])
+        and bool((weight == weight[0]).all())
+    )
+
+
+def read_as_bits(storage: Storage, index: int) -> bool:
+    """Whether those that read this layer in place take one bit an element, not one value."""
+    return storage.vectorised and storage.program.layers[index].spiking
+
+
+def write_total(loop: Loop) -> None:
+    """Declare `total`: the bias, and the synapses that have not gone straight into the current."""
+    terms, bias = [], loop.layer.bias
+    if bias is not None and bias.any():
+        terms.append(loop.per_element("bias", bias, safe_in_padding=False))
+    for number, synapses in enumerate(loop.layer.synapses):
+        write = _in_place if reads_in_place(loop.storage, loop.index, synapses) else _by_events
+        terms += filter(None, [write(loop, f"weight{number}_", synapses)])
+    first, *rest = terms or ["nd_all(0)"]
+    loop.body += [f"nd_vector total = {first};", *(f"total += {term};" for term in rest)]
+
+
+def _shifted(term: str, halved: int, exponent: int) -> str:
+    for shift in (halved, exponent) if exponent < 0 else (halved + exponent,):
+        term = f"nd_shift({term}, {max(shift, -31)})" if shift else term
+    return term
+
+
+def _in_place(loop: Loop, name: str, synapses: Synapses) -> str:
+    def element(place: str) -> str:
+        if read_as_bits(loop.storage, synapses.source):
+            return f"nd_load_spikes({loop.storage.spike_bits(synapses.source)}, {place})"
+        return f"nd_load({loop.storage.output(synapses.source)} + {place})"
+
+    if not isinstance(synapses, Conv):
+        weight = synapses.weight
+        factor = "" if (weight == 1).all() else f" * {loop.per_element(name, weight)}"
+        return _shifted(element("i") + factor, 0, synapses.exponent)
+
+    across, width = loop.layout.stride, synapses.output_shape[2]
+    down = synapses.input_shape[2] * across
+    taps = []
+    for (row, column), value in np.ndenumerate(synapses.weight[0, 0]):
+        offset = row * synapses.dilation[0] * down + column * synapses.dilation[1] * across
+        factor = "" if value == 1 else f" * nd_all({literal(value)})"
+        if value or not offset:
+            taps.append(element(f"{name}corner + {offset}") + factor)
+    loop.body += [
+        f"const size_t {name}corner = i / {width * across} * {synapses.stride[0] * down} + "
+        f"i / {across} % {width} * {synapses.stride[1] * across} + i % {across};",
+        f"nd_vector {name}sum = {taps[0]};",
+        *(f"{name}sum += {tap};" for tap in taps[1:]),
+    ]
+    return _shifted(f"{name}sum", 0, synapses.exponent)
+
+
+def _by_events(loop: Loop, name: str, synapses: Synapses) -> str | None:
+    """Write the kernel call, and return what it leaves for element i."""
+    storage, layout = loop.storage, loop.layout
+    origin, source = storage.layouts[synapses.source], _source(storage, synapses.source)
+    halved = common_shift(synapses.weight)
+    weight = synapses.weight >> 1 if halved else synapses.weight
+    weight = weight.astype(storage.weight_dtype, copy=False)
+
+    if isinstance(synapses, Dense):
+        sums = loop.scratch("sums", layout.size)
+        table = loop.table(name, dense_rows(weight, origin, layout))
+        loop.before += [f"nd_dense({sums}, {table}, {layout.size},", f"         {source});"]
+        return _shifted(f"nd_load({sums} + i)", halved, synapses.exponent)
+
+    if isinstance(synapses, Conv):
+        table, fields, spare = _convolution(loop, name, synapses, weight)
+        neurons = loop.layer.dynamics
+        # Adding straight into the held current spares the loop a whole array.
+        shift = halved + synapses.exponent + INPUT_SHIFT
+        held = isinstance(neurons, Neurons) and neurons.current_decay.any()
+        if direct := held and synapses.exponent >= 0 and shift < 32:
+            sums = storage.state(f"current{loop.index}", layout.size + spare)
+            fields += [f".shift = {shift},"] if loop.fixed else []
+        else:
+            sums = loop.scratch("scattered", layout.size + spare)
+            loop.after.append(f"memset({sums} + {layout.size}, 0, {spare} * sizeof(nd_scalar));")
+        call = f"nd_convolve({sums}, {table}, (nd_conv){{"
+        loop.before += [call, *indented(fields), f"}}, {source});"]
+        if direct:
+            return None
+    else:
+        sums = loop.scratch("scattered", layout.size)
+        loop.before += [
+            f"nd_one_to_one({sums}, (nd_layout){layout.literal}, {loop.table(name, weight)},",
+            f"              (nd_layout){origin.literal}, {source});",
+        ]
+    # Each layer leaves `scattered` zero, as it found it.
+    loop.body += [
+        f"const nd_vector {name}sum = nd_load({sums} + i);",
+        f"nd_store({sums} + i, nd_all(0));",
+    ]
+    return _shifted(f"{name}sum", halved, synapses.exponent)
+
+
+def _source(storage: Storage, index: int) -> str:
+    events, count = storage.events(index)
+    if storage.program.layers[index].spiking:
+        return f"(nd_source){{{events}, {count}, 0, NULL}}"
+    return f"(nd_source){{{events}, {count}, 1, {storage.output(index) if index else 'input'}}}"
+
+
+def _convolution(
+    loop: Loop, name: str, conv: Conv, weight: np.ndarray
+) -> tuple[str, list[str], int]:
+    """Its weight table, the fields of its nd_conv, and the room that it needs past the layer."""
+    layout, origin, channels = loop.layout, loop.storage.layouts[conv.source], conv.input_shape[0]
+    rows = conv_axis(conv, 0, conv.output_shape[2] * layout.stride)
+    columns = conv_axis(conv, 1, layout.stride)
+    width = layout.stride if conv.groups == 1 else layout.channels // conv.groups
+    table = loop.table(name, conv_rows(conv, weight, rows, columns, width))
+    fields = [
+        f".{side} = {{{axis.length}, {axis.padding}, {axis.stride}, {axis.targets.shape[1]}, "
+        f"{loop.table(name + side, axis.targets)}}},"
+        for side, axis in (("rows", rows), ("columns", columns))
+    ]
+    fields += [
+        f".channels = {channels}, .group_channels = {channels // conv.groups}, .width = {width},",
+        f".from = {origin.literal}, .channels_last = {int(origin.channels == channels)}, "
+        f".size = {layout.size},",
+    ]
+    return table, fields, layout.stride * rows.targets.shape[1] * columns.targets.shape[1]
