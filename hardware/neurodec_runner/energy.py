@@ -2,7 +2,7 @@
 
 from itertools import count
 from time import perf_counter, sleep
-from typing import Dict, Iterator, List, NamedTuple, Optional, Sequence, Tuple
+from typing import Callable, Dict, Iterator, List, NamedTuple, Optional, Sequence, Tuple
 
 import numpy as np
 
@@ -26,6 +26,9 @@ class Repeat(NamedTuple):
     idle_w: float
     load_w: float
     call_s: float  # the mean duration of a call under that load
+
+
+_Derivation = Callable[[List[Repeat], float, str], Iterator[Tuple[str, Figure]]]
 
 
 def energy_delay_product(power_w: float, delay_s: float) -> float:
@@ -144,7 +147,9 @@ def measure(
             if part:
                 part(index)
 
-    parts = [(workload.run, "latency_s", _window_figures, TOTAL_FIGURES + DYNAMIC_FIGURES)]
+    parts: List[Tuple[Call, str, _Derivation, List[str]]] = [
+        (workload.run, "latency_s", _window_figures, TOTAL_FIGURES + DYNAMIC_FIGURES)
+    ]
     if workload.decide:
         parts.append((stream, "decision_latency_s", _decision_figures, DECISION_FIGURES))
     else:
