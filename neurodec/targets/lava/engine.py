@@ -104,11 +104,11 @@ class LavaEngine(Engine):
         super().__init__(program, "lava")
         self._lock = threading.Lock()
         self._start()
-        self._reset()
+        self._state: list[np.ndarray] = self._rest
 
     def _start(self) -> None:
         self._worker = _Worker(self._program)
-        self._rest = self._worker.ask(None)
+        self._rest: list[np.ndarray] = self._worker.ask(None)
 
     def _ask(self, x: np.ndarray, start: list[np.ndarray] | None) -> tuple[np.ndarray, Any]:
         with self._lock:
