@@ -23,7 +23,8 @@ Size = Annotated[
     int | None, _flag("--size", "N", "Hidden neurons, or the channels of the first convolution.")
 ]
 Alpha = Annotated[
-    float | None, _flag("--alpha", "DECAY", "Of the synaptic current in a step; 0 by default.")
+    float | None,
+    _flag("--alpha", "DECAY", "Of the synaptic current in a step; 0, or 0.8 for decolle."),
 ]
 Beta = Annotated[
     float | None, _flag("--beta", "DECAY", "Of the membrane voltage in a step; 0.8 by default.")
@@ -120,7 +121,8 @@ def command(
         **{"split": split, "cross_validate": cross_validate, "refit": not no_refit},
     }
     chosen = {name: value for name, value in chosen.items() if value is not None}
-    settings = Settings(**chosen)
+    # A loss at every step needs neurons that remember for longer.
+    settings = Settings(**({"alpha": 0.8} if rule == "decolle" else {}) | chosen)
     if base and (fixed := [f"--{name.removesuffix('_s')}" for name in INHERITED if name in chosen]):
         raise NeurodecError(f"With --from, the model decides {', '.join(fixed)}. Leave that out.")
     if events and len(data) > 1:

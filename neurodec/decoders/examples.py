@@ -32,7 +32,7 @@ if TYPE_CHECKING:
 STEP_S = 0.01
 WINDOW_S = {"classes": 0.2, "force": 0.4}
 _MOST_COPIES, _COPIES_BYTES = 15, 1 << 26
-DROP = 0.1
+_UNIT_DROPOUT = 0.15
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,9 +98,8 @@ class Examples(ABC):
                 )
             if len(classes) > 1 and (lacking := [name for name in known if name not in classes]):
                 note(f"The new data lacks {', '.join(lacking)}, which the model may now forget.")
-        elif lacking := [name for named in names for name in named if name not in classes]:
-            if len(classes) > 1:
-                note(f"No window has the class {', '.join(dict.fromkeys(lacking))}: left out.")
+        elif len(classes) > 1 and (unused := set().union(*names) - set(classes)):
+            note(f"No window has the class {', '.join(sorted(unused))}, which is left out.")
         if len(classes) < 2:
             raise NeurodecError(
                 f"The data has only one class, {classes[0]!r}, and a decoder needs two or more. "
@@ -288,7 +287,7 @@ class Sessions(Examples):
             np.concatenate(targets),
             self.window_steps,
             int(train.sum()),
-            DROP if isinstance(frontend, Units) and self.classes else 0.0,
+            _UNIT_DROPOUT if isinstance(frontend, Units) and self.classes else 0.0,
         )
 
     def inputs(self, frontend: FrontEnd | None, chosen: np.ndarray) -> np.ndarray:

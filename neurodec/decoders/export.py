@@ -6,11 +6,10 @@ import torch
 from neurodec.decoders.architectures import Decoder
 from neurodec.errors import NeurodecError
 from neurodec.importers.network import Network
+from neurodec.importers.torch_module import from_torch
 
 
 def to_network(decoder: Decoder) -> Network:
-    from neurodec.importers.torch_module import from_torch
-
     decoder.reset()
     return from_torch(decoder, torch.zeros(1, *decoder.input_shape))
 
@@ -18,10 +17,9 @@ def to_network(decoder: Decoder) -> Network:
 @torch.no_grad()
 def restore_weights(decoder: Decoder, network: Network) -> None:
     """The graph's nodes are named after the modules that they came from."""
-    nodes = {name.replace(".", "_"): node for name, node in network._graph.nodes.items()}
     for name, parameter in decoder.named_parameters():
         module, _, field = name.rpartition(".")
-        node = nodes.get(module.replace(".", "_"))
+        node = network._graph.nodes.get(module)
         values = None if node is None else node.fields.get(field)
         if values is None or np.size(values) != parameter.numel():
             raise NeurodecError(

@@ -14,7 +14,7 @@ from neurodec.errors import NeurodecError
 from neurodec.notes import progress
 
 # Windows in a batch, and the updates that a training makes unless --epochs says otherwise.
-_BUDGETS = {"dense": (64, 1000), "recurrent": (64, 800), "conv": (32, 400), "tanzarella": (16, 300)}
+_BUDGETS = {"dense": (64, 600), "recurrent": (64, 600), "conv": (32, 600), "tanzarella": (16, 300)}
 _FEWEST_EPOCHS = 3
 _LABEL_SMOOTHING = 0.1
 _WEIGHT_DECAY = 0.05
@@ -47,7 +47,7 @@ def fit(decoder: Decoder, pool: Pool, settings: Settings, resume: bool, title: s
     with progress(title, updates) as advance, np.errstate(over="ignore", invalid="ignore"):
         for update in range(updates):
             x, y = pool.draw(batch, random)
-            read_outs, rate = network(torch.from_numpy(x))
+            read_outs, rate = network(torch.from_numpy(x), recentre=update % 10 == 0)
             loss = objective(read_outs, y)
             losses.append(loss.item())
             _check_loss(losses, updates, settings)

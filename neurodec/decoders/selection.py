@@ -8,7 +8,7 @@ from typing import TypeVar
 import numpy as np
 
 from neurodec.errors import NeurodecError
-from neurodec.signals.data import Data, Recording, SpikeTrains, Windows
+from neurodec.signals.data import Data, SpikeTrains, Windows
 
 SomeData = TypeVar("SomeData", bound=Data)
 

@@ -16,7 +16,7 @@ from neurodec.decoders.settings import Settings
 
 SURROGATE_SLOPE = 2.0
 WEIGHT_LEVELS = 127  # Loihi keeps the even mantissas up to 254
-_TYPICAL_RATE, _TYPICAL_SPREAD = 0.25, 0.35  # of the spikes of a hidden layer
+_SPREAD_OF_SPIKES = 0.35
 
 
 class Spikes(torch.autograd.Function):
@@ -79,17 +79,20 @@ class Weights(nn.Module):
     def __init__(
         self,
         target: nn.Linear | nn.Conv1d,
-        mean: torch.Tensor | float,
         scale: torch.Tensor | float,
         bias_scale: float,
-        settings: Settings,
+        quantise: bool,
+        first_spread: float = 0.3,
+        first_bias: float = 0.0,
     ) -> None:
         super().__init__()
         self._target = (target,)  # in a tuple, so that its parameters are not ours
-        self.mean, self.scale, self.bias_scale = mean, scale, bias_scale
-        self.quantise = settings.quantise
-        self.weight = nn.Parameter(torch.randn_like(target.weight))
-        self.bias = nn.Parameter(torch.zeros(len(target.weight)), target.bias is not None)
+        self.scale, self.bias_scale, self.quantise = scale, bias_scale, quantise
+        self.mean = torch.zeros(())
+        self._in_use = False
+        self.weight = nn.Parameter(first_spread * torch.randn_like(target.weight))
+        bias = torch.full((len(target.weight),), first_bias)
+        self.bias = nn.Parameter(bias, requires_grad=target.bias is not None)
 
     def forward(self) -> tuple[torch.Tensor, torch.Tensor]:
         weight = self.weight * self.scale
@@ -99,8 +102,16 @@ class Weights(nn.Module):
         return weight, self.bias * self.bias_scale - (weight * self.mean).flatten(1).sum(1)
 
     @torch.no_grad()
+    def centre_on(self, mean: torch.Tensor) -> None:
+        """Follow the mean of the inputs. After the first time, the layer's function stays."""
+        if self._in_use:
+            shift = self()[0] * (mean - self.mean)
+            self.bias += shift.flatten(1).sum(1) / self.bias_scale
+        self.mean, self._in_use = mean, True
+
+    @torch.no_grad()
     def load(self) -> None:
-        (target,) = self._target
+        (target,), self._in_use = self._target, True
         self.weight.copy_(target.weight / self.scale)
         if target.bias is not None:
             centring = (target.weight * self.mean).flatten(1).sum(1)
@@ -115,32 +126,28 @@ class Weights(nn.Module):
 
 
 class UnrolledLayer(nn.Module):
+    """`spread` is that of the layer's inputs."""
+
     def __init__(
-        self,
-        layer: SpikingLayer,
-        mean: torch.Tensor | float,
-        spread: torch.Tensor | float,
-        steps: int,
-        settings: Settings,
+        self, layer: SpikingLayer, spread: torch.Tensor | float, steps: int, settings: Settings
     ) -> None:
         super().__init__()
         self.settings, self.pooled = settings, layer.pool is not None
         self.local = settings.rule == "decolle"
         gain = 1 / _mean_step_response(settings.alpha, settings.beta, steps)
-        fan_in = layer.synapses.weight[0].numel()
-        self.synapses = Weights(layer.synapses, mean, gain / spread / fan_in**0.5, gain, settings)
-        self.synapses.bias.data.fill_(1.0)  # so that the mean input reaches the threshold
+        fan_in, quantise = layer.synapses.weight[0].numel(), settings.quantise
+        # A neuron starts with its mean input at the threshold, unless it has so few inputs
+        # that it does better to relay single spikes.
+        start = (3.0, 0.0) if fan_in <= KERNEL else (0.3, 1.0)
+        self.synapses = Weights(layer.synapses, gain / spread / fan_in**0.5, gain, quantise, *start)
         self.feedback = None
         if layer.feedback is not None:
             scale = 0.5 * gain / layer.feedback.in_features**0.5
-            self.feedback = Weights(layer.feedback, 0.0, scale, 1.0, settings)
-        scale = READ / layer.read_out.in_features**0.5
-        self.read_out = Weights(layer.read_out, _TYPICAL_RATE, scale, 1.0, settings)
-        self.read_out.weight.requires_grad_(not self.local)  # DECOLLE's are fixed and random
-        if not self.local:
-            self.read_out.weight.data *= 0.3
+            self.feedback = Weights(layer.feedback, scale, 1.0, quantise)
+        scale = (2 if self.pooled else 1) / layer.read_out.in_features**0.5
+        self.read_out = Weights(layer.read_out, scale, 1.0, quantise)
 
-    def forward(self, x: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
+    def forward(self, x: torch.Tensor, recentre: bool) -> tuple[torch.Tensor, ...]:
         """The layer's output, its read-out, and the share of its neurons that fire in a step.
 
         The read-out has every step under the local rule, and otherwise one: the mean over time.
@@ -156,14 +163,14 @@ class UnrolledLayer(nn.Module):
         rate = spikes.mean() if self.settings.rate_penalty else torch.zeros(())
         if self.pooled:
             spikes = EitherFires.apply(spikes)
+
+        read = spikes if self.local else spikes.mean(0, keepdim=True)
+        if recentre:
+            self.read_out.centre_on(read.detach().mean((0, 1)).transpose(0, -1).flatten())
         weight, bias = self.read_out()
         if spikes.ndim == 4:
             weight = weight.unflatten(1, (spikes.shape[3], -1)).transpose(1, 2).flatten(1)
-        read = spikes if self.local else spikes.mean(0, keepdim=True)
         return spikes, functional.linear(read.flatten(2), weight, bias), rate
-
-
-READ = 2.0
 
 
 class EitherFires(torch.autograd.Function):
@@ -200,19 +207,27 @@ class Unrolled(nn.Module):
         self.first_shape = decoder.layers[0].input_shape
         self.local = settings.rule == "decolle"
         mean, spread = _input_statistics(sample, self.first_shape)
-        statistics = [(mean, spread), (_TYPICAL_RATE, _TYPICAL_SPREAD)]
-        self.layers = nn.ModuleList(
-            UnrolledLayer(layer, *known, sample.shape[1], settings)
-            for layer, known in zip(decoder.layers, statistics, strict=False)
-        )
+        self.layers = [
+            UnrolledLayer(layer, _SPREAD_OF_SPIKES if index else spread, sample.shape[1], settings)
+            for index, layer in enumerate(decoder.layers)
+        ]
+        self._registered = nn.ModuleList(self.layers)
+        self.layers[0].synapses.centre_on(mean)
 
-    def forward(self, x: torch.Tensor) -> tuple[list[torch.Tensor], torch.Tensor]:
-        """(time, batch, inputs) to each layer's read-out, and the mean firing rate."""
+    def forward(
+        self, x: torch.Tensor, recentre: bool = False
+    ) -> tuple[list[torch.Tensor], torch.Tensor]:
+        """(time, batch, inputs) to each layer's read-out, and the mean firing rate.
+
+        With `recentre`, the weights that read spikes are first centred on those of this batch.
+        """
         if len(self.first_shape) == 2:
             x = x.unflatten(2, self.first_shape).transpose(2, 3)
         read_outs, rates = [], []
-        for layer in self.layers:
-            x, read_out, rate = layer(x.detach() if self.local else x)
+        for index, layer in enumerate(self.layers):
+            if index and recentre:
+                layer.synapses.centre_on(x.detach().mean((0, 1, 2))[:, np.newaxis])
+            x, read_out, rate = layer(x.detach() if self.local else x, recentre)
             read_outs.append(read_out)
             rates.append(rate)
         return read_outs, torch.stack(rates).mean()
