@@ -1,0 +1,31 @@
+# `make demo` and `make test` each create .venv and install what they need.
+PYTHON ?= python3
+BIN := .venv/bin
+PIP := $(BIN)/python -m pip --quiet --disable-pip-version-check
+
+.PHONY: demo test develop
+
+demo: .venv/core-installed
+	$(BIN)/neurodec setup lava
+	$(BIN)/neurodec demo
+
+test: develop
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/pytest -n 2 --dist worksteal
+
+develop: .venv/develop-installed
+	$(BIN)/neurodec setup lava
+
+.venv/core-installed: pyproject.toml
+	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	$(PIP) install --editable .
+	touch $@
+
+# Norse runs without torchvision, yet requires it, and that would bring a CUDA build of torch.
+.venv/develop-installed: .venv/core-installed
+	$(PIP) install torch==2.13.0
+	$(PIP) install --editable '.[train,cluster,dev]'
+	$(PIP) install --no-deps norse==1.1.0 nirtorch
+	touch $@

@@ -1,0 +1,143 @@
+"""How the native engine and the command line scale, and how close the engine is to the limit.
+
+    python benchmarks/scaling.py
+
+Each figure is a ratio to a smaller job in the same run, or a time with a stated target. Linux only.
+"""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from dataclasses import replace
+from functools import partial
+from itertools import cycle
+from pathlib import Path
+
+import nir
+import numpy as np
+from common import DATA, duration, median_times
+from speed_networks import Case, dense, dense_program
+
+from neurodec.targets.events import count_events
+from neurodec.targets.native import NativeEngine
+
+NEURODEC = Path(sys.executable).with_name("neurodec")
+# A child's peak memory starts at its parent's size, so a small process stands between.
+MEASURING = """
+import resource, subprocess, sys, time
+start = time.perf_counter()
+subprocess.run(sys.argv[1:], check=True, capture_output=True)
+print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024)
+"""
+
+
+def command(*arguments: object) -> tuple[float, float]:
+    """The seconds and the peak MiB of one neurodec command."""
+    line = [sys.executable, "-c", MEASURING, str(NEURODEC), *map(str, arguments)]
+    seconds, mebibytes = map(float, subprocess.check_output(line).split())
+    return seconds, mebibytes
+
+
+def compare(title: str, jobs: dict[str, tuple[NativeEngine, np.ndarray]]) -> None:
+    times = median_times({name: partial(e.run, x) for name, (e, x) in jobs.items()}, rounds=7)
+    (first, base), (second, other) = times.items()
+    print(f"{title}: {first} {duration(base)}, {second} {duration(other)}: {other / base:.2f}x")
+
+
+def engine_figures(case: Case) -> None:
+    engine, x = NativeEngine(case.program), case.windows(2560)
+    two = NativeEngine(case.program, threads=2)
+    compare("256 windows", {"two threads": (two, x[:256]), "one": (engine, x[:256])})
+    compare("Windows", {"256": (engine, x[:256]), "2,560": (engine, x)})
+    long = x.reshape(1, -1, 100)
+    compare("Steps", {"50,000": (engine, long[:, :50_000]), "500,000": (engine, long[:, :500_000])})
+
+    quiet, fading = np.zeros((2, 1, 20_000, 100), np.float32)
+    fading[:, :20] = 1
+    compare("Silence", {"from rest": (engine, quiet), "after a burst": (engine, fading)})
+
+    # The same inputs drive ten times the neurons, at the same rate.
+    inputs = replace(case, program=dense_program((1000, 1))).windows(8)
+    small, large = (NativeEngine(dense_program((1000, n, 16), 0.4)) for n in (1000, 10_000))
+    compare("Synapses", {"1 million": (small, inputs), "10 million": (large, inputs)})
+
+    frames = cycle(x[0]).__next__
+    step = median_times({"step": lambda: [engine.step(frames()) for _ in range(100)]})["step"]
+    print(f"engine.step from Python: {duration(step / 100)}")
+
+
+def limit(case: Case) -> None:
+    """Each synaptic event must bring 4 bytes of weight to the core, and each neuron be updated."""
+    x = case.windows(16)
+    events = sum(layer.synaptic_events for layer in count_events(case.program, x))
+    # One wide layer, whose every input fires: the same kernel with no branch to mispredict.
+    stream = dense_program((256, 128))
+    full, none = np.ones((1, 3200, 256), np.float32), np.zeros((1, 3200, 256), np.float32)
+    engine, streaming = NativeEngine(case.program), NativeEngine(stream)
+    times = median_times(
+        {
+            "real": partial(engine.run, x),
+            "silent": partial(engine.run, np.zeros_like(x)),
+            "full": partial(streaming.run, full),
+            "none": partial(streaming.run, none),
+        }
+    )
+    rate = full.size * 128 / (times["full"] - times["none"])
+    floor = times["silent"] + events / rate
+    print(
+        f"Limit, a window: {duration(times['silent'] / 16)} to scan the input and update the "
+        f"neurons, and {duration(events / rate / 16)} for {events // 16:,} synaptic events at the "
+        f"{4 * rate / 1e9:.0f} GB/s at which weights stream from the cache. The engine takes "
+        f"{duration(times['real'] / 16)}: {times['real'] / floor:.2f}x that."
+    )
+
+
+def write_model(path: Path, sizes: tuple[int, ...]) -> None:
+    nodes: list[nir.NIRNode] = []
+    for layer in dense_program(sizes).layers[1:]:
+        ones = np.ones(layer.size)
+        nodes += [nir.Linear(layer.synapses[0].weight), nir.IF(r=ones, v_threshold=ones)]
+    nir.write(path, nir.NIRGraph.from_list(*nodes), compression=None)
+
+
+def command_figures(folder: Path) -> None:
+    os.environ["NEURODEC_CACHE"] = str(folder / "cache")
+    out, gesture = folder / "out.npy", DATA / "gesture"
+    print(f"neurodec --help: {duration(min(command('--help')[0] for _ in range(5)))}")
+    run = ("run", gesture / "gesture.nir", gesture / "test.npz", "-o", out)
+    first, *cached = (command(*run)[0] for _ in range(4))
+    print(f"neurodec run on 1,344 windows: {duration(first)}, then {duration(min(cached))} cached")
+
+    write_model(model := folder / "large.nir", (2000, 2500, 2000))
+    np.save(data := folder / "x.npy", np.ones((1, 10, 2000), np.uint8))
+    emit = command("compile", model, "-o", folder / "large")[0]
+    start = time.perf_counter()
+    subprocess.run(["make", "-C", folder / "large"], check=True, capture_output=True)
+    make = time.perf_counter() - start
+    seconds, mebibytes = command("run", model, data, "-o", out)
+    print(
+        f"10 million synapses: compile {duration(emit)}, make {duration(make)}; "
+        f"a first run {duration(seconds)} in {mebibytes:.0f} MiB"
+    )
+
+    for windows in (25_000, 250_000):
+        x = np.lib.format.open_memmap(data, "w+", np.float32, (windows, 40, 48))
+        x[:, ::3, ::7] = 1
+        del x
+        seconds, mebibytes = command("run", gesture / "gesture.nir", data, "-o", out)
+        size = data.stat().st_size / 2**20
+        print(f"run on {size:,.0f} MiB of windows: {duration(seconds)} in {mebibytes:.0f} MiB")
+
+
+def main() -> None:
+    case = dense()
+    engine_figures(case)
+    limit(case)
+    with tempfile.TemporaryDirectory() as folder:
+        command_figures(Path(folder))
+
+
+if __name__ == "__main__":
+    main()
