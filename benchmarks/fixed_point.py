@@ -148,7 +148,8 @@ def main() -> None:
         report_sensitivity(case)
         passed &= report_targets(case, fixed)
         report_firmware(case, fixed)
-        report_firmware(case, case.program)
+        if case.labels is not None:
+            report_firmware(case, case.program)
     raise SystemExit(0 if passed else 1)
 
 

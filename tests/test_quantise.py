@@ -199,8 +199,9 @@ def test_all_zero_weights(rng, bias, dynamics, calibrate):
 
 
 @calibrated
-def test_a_threshold_out_of_reach_costs_no_precision(rng, calibrate):
-    cells = neurons(4, threshold=1e9, reset="subtract", emits="voltage")
+@pytest.mark.parametrize(("threshold", "reset"), [(1e9, "subtract"), (np.inf, "zero")])
+def test_a_threshold_out_of_reach_costs_no_precision(rng, threshold, reset, calibrate):
+    cells = neurons(4, threshold=threshold, reset=reset, emits="voltage")
     program = chain(layer("in", (9,)), layer("out", (4,), dense(rng, 0, 4, 9), dynamics=cells))
     x = random_spikes((9,))
     assert error(program, quantised(program, x, calibrate), x) < 0.01

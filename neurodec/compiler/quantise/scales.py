@@ -93,7 +93,7 @@ class Scales:
         if isinstance(neurons := layer.dynamics, Neurons):
             # A rounded threshold would move every neuron the same way, so make it whole.
             level = _largest(neurons.threshold)
-            candidates = [level / floor(level / u) if level >= u else u for u in candidates]
+            candidates = [level / floor(level / u) if u <= level < inf else u for u in candidates]
         return min(candidates, key=lambda unit: self._noise(groups, unit))
 
     def _finest(self, index: int, groups: list[Group]) -> float:
