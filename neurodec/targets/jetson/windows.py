@@ -10,7 +10,7 @@ from neurodec.notes import note, progress
 from neurodec.signals.data import Windows
 from neurodec.targets.engine import checked_input, encode
 from neurodec.targets.reference import ReferenceEngine, batches
-from neurodec.targets.verify import _Judge
+from neurodec.targets.rounding import Judge
 
 _MOST_VALUES = 1 << 26  # 256 MB of a board's memory
 _GENERATED_WINDOWS = 16
@@ -75,7 +75,7 @@ def expected_arrays(program: Program, windows: Windows) -> dict[str, Any]:
 
 def _certain_steps(program: Program, traces: list[np.ndarray]) -> np.ndarray:
     """For each window, the steps before the first in which `verify` would excuse another spike."""
-    judges = [_Judge(program, layer, traces) for layer in program.layers[1:]]
+    judges = [Judge(program, layer, traces) for layer in program.layers[1:]]
     before = [np.zeros_like(trace[:, 0]) for trace in traces]
     certain, steps = np.ones(len(traces[0]), bool), np.zeros(len(traces[0]), np.int32)
     for step in range(traces[0].shape[1]):
