@@ -62,7 +62,7 @@ def best_match(
 
 def same_unit(first: np.ndarray, second: np.ndarray, fs: float) -> bool:
     """Whether the trains share 30% of the shorter one, and far more than chance would give."""
-    if not len(first) or not len(second):
+    if min(len(first), len(second)) < 8:
         return False
     result = compare(first, second, max(1, round(0.0005 * fs)), round(_LARGEST_DELAY_S * fs))
     return result.common >= max(0.3 * min(len(first), len(second)), 8)

@@ -13,10 +13,9 @@ from neurodec.errors import NeurodecError
 
 SHORTEST_S = 3.0
 FEWEST_CHANNELS = 4
-SURFACE_BAND_HZ = (20.0, 500.0)
-INTRAMUSCULAR_BAND_HZ = (100.0, 4400.0)
 
 _LOWEST_RATE_HZ = 800.0
+_UPPER_EDGES_HZ = (500.0, 1000.0, 2000.0, 4400.0)
 _NOTCH_WIDTH_HZ = 2.0
 _MOST_NOTCHES = 10
 _RECOVERY_S = 0.05
@@ -155,8 +154,7 @@ def choose_conditioning(
     """The band, unless it is given, and the mains lines, both read from the spectrum."""
     frequencies, power = _spectrum(signal, channels, fs)
     if band_hz is None:
-        low, high = INTRAMUSCULAR_BAND_HZ if _is_wide(frequencies, power) else SURFACE_BAND_HZ
-        band_hz = (low, min(high, 0.45 * fs))
+        band_hz = _band(frequencies, power, fs)
     elif not 0 < band_hz[0] < band_hz[1] < fs / 2:
         raise NeurodecError(
             f"--band {band_hz[0]:g},{band_hz[1]:g} does not fit a recording at {fs:g} Hz. "
@@ -187,13 +185,19 @@ def _spectrum(signal: np.ndarray, channels: np.ndarray, fs: float) -> tuple[np.n
     return np.fft.rfftfreq(length, 1 / fs), (power / np.where(scale > 0, scale, 1)).mean(axis=1)
 
 
-def _is_wide(frequencies: np.ndarray, power: np.ndarray) -> bool:
-    """Whether much of the power above the noise floor lies beyond the band of surface EMG."""
-    if frequencies[-1] < 1500:
-        return False
-    floor = np.median(power[frequencies > 0.7 * frequencies[-1]])
-    smooth = dsp.medfilt(power, 21) - floor
-    return bool(smooth[frequencies > 600].sum() > 0.15 * smooth[frequencies > 100].sum())
+def _band(frequencies: np.ndarray, power: np.ndarray, fs: float) -> tuple[float, float]:
+    """20 to 500 Hz for surface EMG. Sharper potentials, as in a muscle, move both edges up."""
+    floor = np.median(power[frequencies > 0.35 * fs])
+    excess = np.where(frequencies >= 20, dsp.medfilt(power, 21) - floor, 0)
+
+    def share_below(edge: float) -> float:
+        return excess[frequencies <= edge].sum() / max(excess.sum(), 1e-30)
+
+    is_noise = excess.sum() < 0.1 * power[frequencies >= 20].sum()
+    enough = (edge for edge in _UPPER_EDGES_HZ if is_noise or share_below(edge) >= 0.98)
+    high = next(enough, _UPPER_EDGES_HZ[-1])
+    low = 100.0 if high > _UPPER_EDGES_HZ[0] and share_below(100) < 0.15 else 20.0
+    return low, min(high, 0.45 * fs)
 
 
 def _mains_lines(frequencies: np.ndarray, power: np.ndarray, high: float) -> tuple[float, ...]:

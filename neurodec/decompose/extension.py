@@ -11,13 +11,15 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
+_DIMENSIONS = 1024  # of the eigenproblem
 _LARGEST_RANK = 640
+_COVARIANCE_SAMPLES = 1 << 14
 _PIECE_SAMPLES = 1 << 17
 
 
 def extension_for(channels: int, rate: float) -> int:
-    """About 1000 extended channels, as is usual, from 8 copies up to those that span 16 ms."""
-    return max(8, min(round(1024 / channels), round(0.016 * rate), 64))
+    """The copies that span 16 ms, most of an action potential, as far as the cost allows."""
+    return max(8, min(round(0.016 * rate) // 2 * 2, max(16, 2 * _DIMENSIONS // channels), 64))
 
 
 def extended_rows(signal: np.ndarray, extension: int) -> np.ndarray:
@@ -50,25 +52,43 @@ class Extended:
     def whitening(self) -> np.ndarray:
         """(extension * channels, rank): rows times this have unit covariance.
 
-        The weaker half of the eigenvectors holds noise and the filter's stop band, and is dropped.
+        The signal fills half of its bandwidth or less, so the strongest half of the time courses
+        of a row say all that there is. Of what remains, the weak eigenvectors are noise.
         """
-        values, vectors = np.linalg.eigh(self._covariance())
-        rank = min(len(values) // 2, _LARGEST_RANK, int((values > values[-1] * 1e-7).sum()))
+        extension, channels = self.extension, self.signal.shape[1]
+        rotation, lags = self._lagged_covariances()
+        gaps = np.subtract.outer(np.arange(extension), np.arange(extension))
+        count = min(extension, max(extension // 2, _DIMENSIONS // channels))
+        courses = np.linalg.eigh(np.trace(lags, axis1=1, axis2=2)[np.abs(gaps)])[1][:, -count:]
+        overlaps = [courses[: extension - lag].T @ courses[lag:] for lag in range(extension)]
+        lags[0] /= 2
+        upper = np.tensordot(overlaps, lags, (0, 0)).transpose(0, 2, 1, 3)
+        upper = upper.reshape(count * channels, -1)
+        values, vectors = np.linalg.eigh(upper + upper.T)
+        rank = min(_LARGEST_RANK, extension * channels // 2, np.sum(values > values[-1] * 1e-7))
         kept = slice(len(values) - rank, None)
-        return (vectors[:, kept] / np.sqrt(values[kept])).astype(np.float32)
+        scaled = rotation @ (vectors[:, kept] / np.sqrt(values[kept])).reshape(
+            count, channels, rank
+        )
+        return np.tensordot(courses, scaled, 1).reshape(extension * channels, rank).astype("f4")
 
-    def _covariance(self) -> np.ndarray:
-        """Block Toeplitz, so one product for each lag gives all of it."""
+    def _lagged_covariances(self) -> tuple[np.ndarray, np.ndarray]:
+        """The principal axes of the channels, and the covariance along them at each lag.
+
+        Along these axes, the float32 rounding of strong components does not swamp weak ones.
+        """
         count, channels = self.signal.shape
+        sample = self.signal[:: count // 8192 + 1].astype(np.float64)
+        rotation = np.linalg.eigh(sample.T @ sample)[1]
         lags = np.zeros((self.extension, channels, channels))
-        for start in range(0, count, 4096):
-            block = self.signal[start : start + 4096 + self.extension].astype(np.float64)
-            for lag in range(self.extension):
-                later = block[lag : lag + 4096]
-                lags[lag] += block[: len(later)].T @ later
-        order = range(self.extension)
-        blocks = [[lags[j - i] if j >= i else lags[i - j].T for j in order] for i in order]
-        return np.block(blocks) / count
+        for start in range(0, count, _COVARIANCE_SAMPLES):
+            block = self.signal[start : start + _COVARIANCE_SAMPLES + self.extension - 1]
+            rotated = np.pad(block @ rotation.astype(np.float32), ((0, self.extension - 1), (0, 0)))
+            own = min(_COVARIANCE_SAMPLES, count - start)
+            piece = Extended(rotated[: own + self.extension - 1], self.extension)
+            mean = piece.weighted_mean(rotated[:own].T).reshape(channels, self.extension, channels)
+            lags += mean.transpose(1, 0, 2) * (own / count)
+        return rotation, lags
 
     def whitened(self, instants: np.ndarray) -> np.ndarray:
         return self.rows[instants] @ self.whitening

@@ -72,6 +72,11 @@ def beside(spike_file: Path) -> Path:
     return spike_file.with_suffix(".filters.npz")
 
 
+def filters_of(path: Path) -> Path:
+    """The filters, given either their own file or the spike trains beside it."""
+    return beside(path) if path.is_file() and beside(path).exists() else path
+
+
 def read_filters(path: str | os.PathLike[str]) -> Filters:
     path = existing_file(path, "filters")
     try:

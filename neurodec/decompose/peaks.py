@@ -4,7 +4,7 @@ import numpy as np
 
 # A peak is the largest value from this long before it to this long after it.
 _BEFORE_S = 0.015
-_AFTER_S = 0.007
+_AFTER_S = 0.006
 
 
 def peak_window(rate: float) -> tuple[int, int]:

@@ -1,39 +1,36 @@
-"""From a recording to its spike trains and filters, and from saved filters to spike trains."""
+"""From a recording to its spike trains and filters."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 import numpy as np
 
 from neurodec.decompose.agreement import best_match, distinct
 from neurodec.decompose.channels import (
     Layout,
-    describe_faults,
-    faulty_channels,
     grid_of_channels,
     screen,
 )
 from neurodec.decompose.conditioning import (
     Conditioning,
     check_decomposable,
-    check_orientation,
     condition,
 )
 from neurodec.decompose.extension import Extended, extension_for
 from neurodec.decompose.filters import Filters, GridFilters
-from neurodec.decompose.online import Decomposer, FilterDecomposer
+from neurodec.decompose.muscles import Muscles
+from neurodec.decompose.online import FilterDecomposer
 from neurodec.decompose.peaks import peak_window
-from neurodec.decompose.quality import firing_figures, pulse_to_noise
+from neurodec.decompose.quality import firing_figures, pulse_to_noise, reference_figures
 from neurodec.decompose.refinement import ARTEFACT_HEIGHT, FEWEST_DISCHARGES, Unit, aligned, fit
-from neurodec.decompose.separation import METHODS, Accepted, segments, separate
-from neurodec.decompose.tracking import template
+from neurodec.decompose.reuse import replay, spike_trains
+from neurodec.decompose.separation import METHODS, SILHOUETTE, Accepted, Method, segments, separate
+from neurodec.decompose.tracking import check_comparable, template, tracking_figures
 from neurodec.errors import NeurodecError
 from neurodec.notes import note, progress
 from neurodec.signals.data import Recording, SpikeTrains
 
-SILHOUETTE = 0.9
-_LONGEST_DELAY_S = 0.004
+_LONGEST_DELAY_S = 0.006
 _GAP = "no discharge is reported in the {:.3g} s around them."
 
 
@@ -61,19 +58,63 @@ def decompose(
     band_hz: tuple[float, float] | None = None,
     grid_size: int | None = None,
     given: SpikeTrains | None = None,
+    muscles: Muscles | None = None,
+    earlier: Filters | None = None,
     seed: int = 0,
 ) -> Decomposition:
-    """Find the motor units of each grid. With `given` units, only work out their filters."""
+    """Find the motor units of each grid. With `given` units, only work out their filters.
+
+    Units are matched with those of `earlier`, and with the recording's own decomposition.
+    """
     if method not in METHODS:
         raise NeurodecError(f"--method must be {' or '.join(METHODS)}, not {method!r}.")
+    if not 0 <= silhouette < 1:
+        raise NeurodecError(f"--silhouette must be at least 0 and under 1, not {silhouette:g}.")
     check_decomposable(recording.signal, recording.fs)
     if given is not None:
         _check_given(given, recording)
+    if band_hz is None and earlier is not None and earlier.conditioning.fs == recording.fs:
+        band_hz = earlier.conditioning.band_hz
     layout, conditioning = screen(recording, grid_of_channels(recording, grid_size), band_hz)
+    if muscles is not None:
+        muscles.check(layout)
+    if earlier is not None:
+        check_comparable(earlier, recording.signal.shape[1], conditioning)
+    filters, found = _units(
+        recording, layout, conditioning, METHODS[method], silhouette, given, seed
+    )
+
+    trains = [each.discharges * conditioning.step for each in found]
+    quality = {
+        "silhouette": np.array([each.accepted.unit.silhouette for each in found]),
+        "pnr_db": np.array([each.accepted.pnr_db for each in found]),
+        **firing_figures(trains, recording.fs),
+        "online_agreement": _online_agreement(recording, filters, trains),
+        "grid": np.array([each.grid for each in found], np.int64),
+    }
+    if recording.spike_trains is not None and recording.spike_trains.unit_count:
+        quality |= reference_figures(trains, recording.spike_trains)
+    if earlier is not None and found:
+        quality |= tracking_figures(filters, earlier)
+    names = muscles.assign(filters, layout) if muscles else given.muscles if given else None
+    result = spike_trains(trains, recording, quality, names)
+    result = replace(result, unit_names=given.unit_names if given else None)
+    return Decomposition(result, replace(filters, muscles=names), layout)
+
+
+def _units(
+    recording: Recording,
+    layout: Layout,
+    conditioning: Conditioning,
+    method: Method,
+    silhouette: float,
+    given: SpikeTrains | None,
+    seed: int,
+) -> tuple[Filters, list[_Found]]:
     rate, step = conditioning.rate, conditioning.step
     shortest = extension_for(max(map(len, layout.good.values())), rate)
     delay = min(shortest // 2, round(_LONGEST_DELAY_S * rate))
-    steps = len(segments(-(-len(recording.signal) // step), rate)) * METHODS[method].rounds
+    steps = len(segments(-(-len(recording.signal) // step), rate)) * method.rounds
 
     found: list[_Found] = []
     with progress("Decomposing", steps * len(layout.good)) as advance:
@@ -84,7 +125,7 @@ def decompose(
             whole = Extended(filtered, extension_for(len(channels), rate))
             if given is None:
                 random = np.random.default_rng([seed, grid])
-                accepted = separate(whole, rate, METHODS[method], silhouette, random, advance)
+                accepted = separate(whole, rate, method, silhouette, random, advance)
             else:
                 accepted = _calibrated(whole, given, conditioning)
                 advance(steps)
@@ -97,15 +138,7 @@ def decompose(
         if any(each.grid == grid for each in found)
     )
     filters = Filters(conditioning, recording.signal.shape[1], delay, peak_window(rate), grids)
-    trains = [each.discharges * step for each in found]
-    quality = {
-        "silhouette": np.array([each.accepted.unit.silhouette for each in found]),
-        "pnr_db": np.array([each.accepted.pnr_db for each in found]),
-        **firing_figures(trains, recording.fs),
-        "online_agreement": _online_agreement(recording, filters, trains),
-        "grid": np.array([each.grid for each in found], np.int64),
-    }
-    return Decomposition(_spike_trains(trains, recording, quality), filters, layout)
+    return filters, found
 
 
 def _check_given(given: SpikeTrains, recording: Recording) -> None:
@@ -188,62 +221,3 @@ def _online_agreement(
         return np.empty(0)
     pairs = zip(replay(FilterDecomposer(filters), recording.signal), trains, strict=True)
     return np.array([best_match(online, [train], recording.fs)[1].rate for online, train in pairs])
-
-
-def replay(
-    decomposer: Decomposer, signal: np.ndarray, advance: Callable[[int], None] | None = None
-) -> list[np.ndarray]:
-    """Each unit's discharges in a whole signal, as a stream would give them."""
-    decomposer.reset()
-    found = []
-    for start in range(0, len(signal), 2048):
-        chunk = signal[start : start + 2048]
-        found.append(decomposer.push(chunk))
-        if advance:
-            advance(len(chunk))
-    # Missing samples settle the end of the signal, and hold no discharges of their own.
-    length = decomposer.lookahead_samples + decomposer.block_samples
-    found.append(decomposer.push(np.full((length, decomposer.channel_count), np.nan)))
-    samples, units = (np.concatenate(part) for part in zip(*found, strict=True))
-    return [samples[units == unit] for unit in range(decomposer.unit_count)]
-
-
-def apply(decomposer: Decomposer, recording: Recording, source: Path) -> SpikeTrains:
-    """The discharges in a new recording of the units that were saved in `source`."""
-    signal = recording.signal
-    check_orientation(signal)
-    if signal.shape[1] != decomposer.channel_count or recording.fs != decomposer.fs:
-        raise NeurodecError(
-            f"{source} was made for {decomposer.channel_count} channels at {decomposer.fs:g} Hz, "
-            f"and this recording has {signal.shape[1]} at {recording.fs:g} Hz. "
-            "Record with the same set-up, or decompose this recording without --filters."
-        )
-    used = set(decomposer.used_channels.tolist())
-    if faults := {
-        index: fault for index, fault in faulty_channels(signal).items() if index in used
-    }:
-        note(
-            f"{source} relies on {describe_faults(faults)}, counting from 0. The units of such a "
-            "grid are missed or unreliable: decompose this recording without --filters."
-        )
-    with progress("Applying the filters", len(signal)) as advance:
-        trains = replay(decomposer, signal, advance)
-    result = _spike_trains(trains, recording, firing_figures(trains, recording.fs))
-    return replace(result, muscles=decomposer.muscles)
-
-
-def _spike_trains(
-    trains: Sequence[np.ndarray], recording: Recording, quality: dict[str, np.ndarray]
-) -> SpikeTrains:
-    samples = np.concatenate([np.empty(0, np.int64), *trains])
-    units = np.repeat(np.arange(len(trains)), [len(train) for train in trains])
-    order = np.argsort(samples, kind="stable")
-    return SpikeTrains(
-        samples=samples[order],
-        units=units[order],
-        fs=recording.fs,
-        unit_count=len(trains),
-        sample_count=len(recording.signal),
-        quality=quality,
-        annotations=recording.annotations,
-    )

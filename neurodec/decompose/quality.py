@@ -4,8 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from neurodec.decompose.agreement import best_match, same_unit
 from neurodec.decompose.extension import Extended
 from neurodec.decompose.refinement import Unit, firing_intervals
+from neurodec.signals.data import SpikeTrains
 
 _PULSE_HALF_WIDTH_S = 0.0015
 
@@ -39,3 +41,16 @@ def firing_figures(trains: Sequence[np.ndarray], fs: float) -> dict[str, np.ndar
             rates[index] = 1 / intervals.mean()
             variation[index] = intervals.std() / intervals.mean()
     return {"discharge_rate_hz": rates, "interval_cov": variation}
+
+
+def reference_figures(
+    trains: Sequence[np.ndarray], reference: SpikeTrains
+) -> dict[str, np.ndarray]:
+    """For each train, the same unit in `reference` and their rate of agreement, or NaN."""
+    expected = [reference.discharges(unit) for unit in range(reference.unit_count)]
+    units, rates = np.full((2, len(trains)), np.nan)
+    for index, train in enumerate(trains):
+        unit, agreement = best_match(train, expected, reference.fs)
+        if same_unit(train, expected[unit], reference.fs):
+            units[index], rates[index] = unit, agreement.rate
+    return {"reference_unit": units, "reference_agreement": rates}

@@ -48,6 +48,8 @@ def is_acceptable(unit: Unit, rate: float, silhouette: float, doubt: float = 0.1
     firing = firing_intervals(unit.discharges, rate)
     if len(firing) < 0.5 * len(unit.discharges) or np.median(firing) < 1 / 60:
         return False
+    if firing.std() < 0.01 * firing.mean():  # a stimulator or a clock
+        return False
     return unit.silhouette >= silhouette and unit.doubt <= doubt and not _is_mixed(firing)
 
 
@@ -85,10 +87,13 @@ def best_distinct(units: Sequence[Unit], rate: float) -> list[Unit]:
 def refine(
     extended: Extended, trains: Sequence[np.ndarray], rate: float, rounds: int
 ) -> list[Unit]:
-    """Alternate between filters and discharges until they settle. Trains that merge stay once."""
+    """Alternate between filters and discharges until they settle.
+
+    Trains that merge are kept once, and those that stay lost in the noise are dropped.
+    """
     settled: list[Unit] = []
     moving: list[Unit] = []
-    for _ in range(rounds):
+    for round_ in range(rounds):
         trains = [train for train in trains if len(train) >= 4]
         units = fit(extended, trains, rate)
         changed = {
@@ -96,7 +101,8 @@ def refine(
             for unit, train in zip(units, trains, strict=True)
             if len(np.setxor1d(unit.discharges, train)) > 0.01 * len(train)
         }
-        kept = best_distinct(settled + units, rate)
+        hopeful = [unit for unit in units if unit.doubt < (0.5 if round_ < 2 else 0.3)]
+        kept = best_distinct(settled + hopeful, rate)
         settled = [unit for unit in kept if id(unit) not in changed]
         moving = [unit for unit in kept if id(unit) in changed]
         trains = [unit.discharges for unit in moving]

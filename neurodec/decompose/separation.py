@@ -16,12 +16,15 @@ from neurodec.decompose.refinement import (
     Unit,
     aligned,
     best_distinct,
+    fit,
     halves,
     is_acceptable,
     peel,
     refine,
     separating_filter,
 )
+
+SILHOUETTE = 0.9
 
 _SEGMENT_S = 40.0
 _SEGMENT_SAMPLES = 1 << 17
@@ -39,7 +42,7 @@ class Method:
 
 
 METHODS = {
-    "cbss": Method(contrast.search, rounds=7, patience=2, tiers=1),
+    "cbss": Method(contrast.search, rounds=8, patience=2, tiers=1),
     "scd": Method(swarm.search, rounds=14, patience=3, tiers=4),
 }
 
@@ -68,10 +71,11 @@ def separate(
     trains: list[np.ndarray] = []
     detectors: list[tuple[np.ndarray, float]] = []
     for segment in segments(len(whole.signal), rate):
-        signal = whole.signal[segment].copy()
-        known = _detected(Extended(signal, whole.extension), detectors, rate)
+        signal = whole.signal[segment]
+        recorded = whole if len(signal) == len(whole.signal) else Extended(signal, whole.extension)
+        known = _detected(recorded, detectors, rate)
         patience = 1 if trains else method.patience
-        found = _search(signal, whole.extension, known, rate, method, patience, random, advance)
+        found = _search(recorded, known, rate, method, patience, random, advance)
         for train in found[: _MOST_CANDIDATES - len(trains)]:
             trains.append(aligned(whole, train + segment.start, rate))
             detectors.append(separating_filter(whole, trains[-1]))
@@ -91,8 +95,7 @@ def _detected(
 
 
 def _search(
-    signal: np.ndarray,
-    extension: int,
+    recorded: Extended,
     known: list[np.ndarray],
     rate: float,
     method: Method,
@@ -100,24 +103,28 @@ def _search(
     random: np.random.Generator,
     advance: Callable[[int], None],
 ) -> list[np.ndarray]:
-    """The trains that are not yet `known`. Each round peels what it finds off `signal`."""
-    peeled: list[np.ndarray] = []
-    if known:
-        peeled = _promising(refine(Extended(signal, extension), known, rate, 2), rate)
-        peel(signal, peeled, rate, extension)
+    """The trains that are not yet `known`. Each round peels what it finds off a copy."""
+    signal, extension = recorded.signal.copy(), recorded.extension
+    peeled = _promising(refine(recorded, known, rate, 2), rate)
+    peel(signal, peeled, rate, extension)
     rounds = idle = 0
     while rounds < method.rounds and idle < patience:
-        extended = Extended(signal, extension)
+        extended = Extended(signal, extension) if peeled else recorded
         rough = best_distinct(method.search(extended, rate, random), rate)
         starts = [aligned(extended, unit.discharges, rate) for unit in rough]
         units = refine(extended, starts, rate, 5)
-        mixed = [unit for unit in units if not is_acceptable(unit, rate, **_PROMISING)]
-        parts = [part for unit in mixed for part in halves(extended, unit.discharges, rate)]
+        clear = [unit for unit in units if unit.doubt <= _PROMISING["doubt"]]
+        parts = [part for unit in clear for part in halves(extended, unit.discharges, rate)]
         units += refine(extended, [aligned(extended, part, rate) for part in parts], rate, 4)
         new = _unknown(_promising(units, rate), peeled, rate)
         peel(signal, new, rate, extension)
         peeled += new
-        rounds, idle = rounds + 1, 0 if _unknown(new, known, rate) else idle + 1
+        gained = _unknown(new, known, rate)
+        if method.tiers == 1 and extended is not recorded:
+            # Peeling uncovers ever more units, but only those that a filter can find will count.
+            units = fit(recorded, [aligned(recorded, train, rate) for train in gained], rate)
+            gained = [unit.discharges for unit in units if is_acceptable(unit, rate, SILHOUETTE)]
+        rounds, idle = rounds + 1, 0 if gained else idle + 1
         advance(1)
     advance(method.rounds - rounds)
     return _unknown(peeled, known, rate)

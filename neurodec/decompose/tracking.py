@@ -1,6 +1,5 @@
-"""Action potentials, and what they tell: which unit of another recording, and which muscle."""
+"""Action potentials, and the matching of units between recordings by them."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,12 +9,10 @@ from neurodec.decompose.conditioning import Conditioning
 from neurodec.decompose.filters import Filters, GridFilters
 from neurodec.decompose.refinement import mean_waveform
 from neurodec.errors import NeurodecError
-from neurodec.signals.data import SpikeTrains
 
 LEAST_CORRELATION = 0.9
 _HALF_TEMPLATE_S = 0.02
 _LARGEST_SHIFT_S = 0.01
-_DRIVE_WINDOW_S = 0.4
 
 
 def template(filtered: np.ndarray, train: np.ndarray, conditioning: Conditioning) -> np.ndarray:
@@ -43,22 +40,19 @@ class Match:
     correlation: float
 
 
-def check_comparable(earlier: Filters, channel_count: int, fs: float) -> None:
-    if earlier.channel_count != channel_count or earlier.conditioning.fs != fs:
+def check_comparable(earlier: Filters, channel_count: int, conditioning: Conditioning) -> None:
+    if earlier.channel_count != channel_count or earlier.conditioning.fs != conditioning.fs:
         raise NeurodecError(
             f"The decomposition to track has {earlier.channel_count} channels at "
-            f"{earlier.conditioning.fs:g} Hz, and this recording {channel_count} at {fs:g} Hz. "
-            "Give --track a recording made with the same electrodes and rate."
+            f"{earlier.conditioning.fs:g} Hz, and this recording {channel_count} at "
+            f"{conditioning.fs:g} Hz. Give --track a recording of the same electrodes and rate."
         )
+    if earlier.conditioning.band_hz != conditioning.band_hz:
+        raise NeurodecError("The decomposition to track used another band. Leave out --band.")
 
 
 def match_units(current: Filters, earlier: Filters) -> list[Match]:
     """Pair units of the same grid, from the most alike down to `LEAST_CORRELATION`, each once."""
-    if current.conditioning.step != earlier.conditioning.step:
-        low, high = earlier.conditioning.band_hz
-        raise NeurodecError(
-            f"The decomposition to track used another band. Add --band {low:g},{high:g}."
-        )
     shift = round(_LARGEST_SHIFT_S * current.conditioning.rate)
     scores = np.block(
         [[correlations(grid, other, shift) for other in earlier.grids] for grid in current.grids]
@@ -72,6 +66,14 @@ def match_units(current: Filters, earlier: Filters) -> list[Match]:
     return sorted(matches, key=lambda match: match.unit)
 
 
+def tracking_figures(current: Filters, earlier: Filters) -> dict[str, np.ndarray]:
+    """NaN for a unit without a match."""
+    units, scores = np.full((2, current.unit_count), np.nan)
+    for match in match_units(current, earlier):
+        units[match.unit], scores[match.unit] = match.earlier_unit, match.correlation
+    return {"tracked_unit": units, "tracked_correlation": scores}
+
+
 def correlations(first: GridFilters, second: GridFilters, shift: int) -> np.ndarray:
     """The normalised 2-D cross-correlation (time by channel) of all pairs, at its best lag."""
     _, own, other = np.intersect1d(first.channels, second.channels, return_indices=True)
@@ -83,22 +85,3 @@ def correlations(first: GridFilters, second: GridFilters, shift: int) -> np.ndar
     products = [np.tensordot(a, each, ((1, 2), (1, 2))) for each in shifted]
     norms = np.outer(np.linalg.norm(a, axis=(1, 2)), np.linalg.norm(b, axis=(1, 2)))
     return np.max(products, axis=0) / np.maximum(norms, np.finfo(np.float32).tiny)
-
-
-def most_active_band(templates: np.ndarray, places: np.ndarray, bands: int) -> np.ndarray:
-    """For each unit, the band with the largest mean RMS. `places` run from 0 to 1, one a channel."""
-    band_of = np.minimum((places * bands).astype(int), bands - 1)
-    rms = np.sqrt(np.square(templates).mean(axis=1))
-    means = [
-        rms[:, band_of == band].sum(axis=1) / max(np.sum(band_of == band), 1)
-        for band in range(bands)
-    ]
-    return np.argmax(means, axis=0)
-
-
-def neural_drive(trains: SpikeTrains, units: Sequence[int] | None = None) -> np.ndarray:
-    """The cumulative spike train under a 400 ms Hann window: discharges a second, at each sample."""
-    samples = trains.samples if units is None else trains.samples[np.isin(trains.units, units)]
-    window = np.hanning(2 * round(_DRIVE_WINDOW_S * trains.fs / 2) + 1)
-    cumulative = np.bincount(samples, minlength=trains.sample_count).astype(np.float64)
-    return np.maximum(dsp.oaconvolve(cumulative, window * trains.fs / window.sum(), "same"), 0)
