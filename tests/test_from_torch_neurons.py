@@ -1,4 +1,4 @@
-"""Each snnTorch and Norse neuron, through from_torch, save and load, against the framework itself."""
+"""Each snnTorch and Norse neuron, through from_torch, save and load, against its framework."""
 
 import itertools
 import logging

@@ -119,13 +119,22 @@ class _Builder:
         if stage.weights:
             fused = affine.apply(stage.weights, value)
             if fused is None:
-                label = sources[0] if len(sources) == 1 else f"{name} (input)"
-                shape = self.stages[sources[0]].shape
+                origin = self._origin(sources[0])
+                label = origin if len(sources) == 1 else f"{name} (input)"
+                shape = self.stages[origin].shape
                 key = frozenset(zip(sources, timing, strict=True))
                 fused = affine.apply(stage.weights, self._new_layer(label, value, key, shape=shape))
                 assert fused is not None
             value = fused
         return affine.add([value], stage.bias)
+
+    def _origin(self, name: str) -> str:
+        """The stage that makes the values which `name` only passes on."""
+        while len(self.before[name]) == 1 and not (
+            self.stages[name].weights or self.stages[name].dynamics
+        ):
+            name = self.before[name][0]
+        return name
 
     def _read(self, name: str, recurrent: bool) -> Affine:
         if name in self.inputs:

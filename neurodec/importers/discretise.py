@@ -52,6 +52,10 @@ def _weights(node: Node) -> Synapses | None:
         return OneToOne(source=0, weight=_flat(node, "scale"))
     if node.kind in ("Linear", "Affine"):
         *stack, outputs, inputs = fields["weight"].shape
+        if outputs == inputs > 1:
+            diagonal = np.diagonal(fields["weight"], axis1=-2, axis2=-1)
+            if np.count_nonzero(diagonal) == np.count_nonzero(fields["weight"]) > 0:
+                return OneToOne(source=0, weight=diagonal.reshape(-1))
         if (groups := prod(stack)) == 1:
             return Dense(source=0, weight=fields["weight"].reshape(outputs, inputs))
         weight = fields["weight"].reshape(-1, inputs, 1, 1)
@@ -65,6 +69,8 @@ def _weights(node: Node) -> Synapses | None:
         kernel, groups = fields["kernel_size"], channels
         share = 1 / prod(kernel) if node.kind == "AvgPool2d" else 1.0
         weight = np.broadcast_to(share, (channels, 1, *kernel))
+    if node.shape == node.input_shape and weight.size == groups and max(fields["stride"]) == 1:
+        return OneToOne(source=0, weight=weight.reshape(-1).repeat(prod(lengths)))
     # A 1-D convolution gets a height of 1.
     height, width = (1, *lengths)[-2:]
     stride, dilation = (1, *fields["stride"]), (1, *fields.get("dilation", (1, 1)))

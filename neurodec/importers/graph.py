@@ -1,5 +1,6 @@
 """A flat graph of NIR primitives: what every importer makes, and what a model file holds."""
 
+from collections.abc import Container
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -57,7 +58,18 @@ class Graph:
     metadata: dict[str, Any] = field(default_factory=dict)
 
 
-def unused_name(wanted: str, taken: Any) -> str:
+def reshape_node(given: Shape, wanted: Shape) -> Node:
+    """A Flatten, with the shape among its extras if merging axes does not give it."""
+    first, last, extras = 0, len(given) - 1, {"shape": list(wanted)}
+    for start in range(len(wanted) if len(wanted) < len(given) else 0):
+        end = start + len(given) - len(wanted)
+        if (given[:start], given[end + 1 :]) == (wanted[:start], wanted[start + 1 :]):
+            first, last, extras = start, end, {}
+    fields = {"start_dim": first, "end_dim": last, "input_type": given}
+    return Node("Flatten", fields, extras, input_shape=given, shape=wanted)
+
+
+def unused_name(wanted: str, taken: Container[str]) -> str:
     name, count = wanted, 1
     while name in taken:
         count += 1

@@ -9,12 +9,11 @@ from dataclasses import replace
 from math import isfinite
 from typing import Any, get_args
 
-import numpy as np
-
 from neurodec.compiler.program import Reset
 from neurodec.errors import NeurodecError
 from neurodec.files import check_version
 from neurodec.importers.graph import Graph, Node
+from neurodec.importers.stock_convolutions import own_form
 
 VERSION = 1
 KEY = "neurodec"
@@ -52,16 +51,21 @@ _ENTRY: dict[str, Callable[[Any], bool]] = {
     "late_edges": _list_of(lambda edge: _list_of(_text)(edge) and len(edge) == 2),
     "nodes": lambda value: isinstance(value, dict) and all(type(v) is dict for v in value.values()),
 }
-_NODE: dict[str, Callable[[Any], bool]] = {
-    "name": _text,
+_EXTRAS: dict[str, Callable[[Any], bool]] = {
     "reset": lambda value: value in get_args(Reset),
     "emits": lambda value: value in ("spikes", "voltage"),
     "initial_voltage": _state,
     "initial_current": _state,
     "rectifier": lambda value: isinstance(value, bool),
     "shape": _list_of(_count),
+}
+# How a node was changed to suit HDF5 and nir.read.
+_STORAGE: dict[str, Callable[[Any], bool]] = {
+    "name": _text,
     "groups": _count,
     "kernel": _list_of(_count),
+    "offset": _list_of(lambda value: type(value) is int and 0 <= value < 1 << 31),
+    "crop": _text,
 }
 
 
@@ -82,7 +86,7 @@ def parse(text: Any) -> dict[str, Any]:
     check_version(entry.get("version"), VERSION, "The neurodec metadata")
     _check(entry, _ENTRY, "")
     for name, extras in entry.get("nodes", {}).items():
-        _check(extras, _NODE, f" of node {name!r}")
+        _check(extras, _EXTRAS | _STORAGE, f" of node {name!r}")
     return entry
 
 
@@ -106,62 +110,32 @@ def restore(graph: Graph, entry: dict[str, Any]) -> Graph:
     names = {key: stored.get(key, {}).get("name", key) for key in graph.nodes}
     if len(set(names.values())) < len(names):
         raise damaged("two nodes have one name")
+    crops = {(key, extras["crop"]) for key, extras in stored.items() if "crop" in extras}
+    cropping = {crop for _, crop in crops}
+    if crops != {edge for edge in graph.edges if edge[1] in cropping} or any(
+        graph.nodes[crop].kind != "Conv2d" or key in cropping for key, crop in crops
+    ):
+        raise damaged("a convolution is not followed by its crop")
+    nodes = {
+        names[key]: _restored(key, node, stored.get(key, {}))
+        for key, node in graph.nodes.items()
+        if key not in cropping
+    }
+    names |= {crop: names[key] for key, crop in crops}
     return Graph(
-        {names[key]: _restored(key, n, stored.get(key, {})) for key, n in graph.nodes.items()},
-        [(names[source], names[destination]) for source, destination in graph.edges],
+        nodes,
+        [(names[a], names[b]) for a, b in graph.edges if b not in cropping],
         [names[key] for key in inputs],
         [names[key] for key in outputs],
-        frozenset((names[source], names[destination]) for source, destination in late),
+        frozenset((names[a], names[b]) for a, b in late),
         {key: value for key, value in graph.metadata.items() if key != KEY},
     )
 
 
 def _restored(name: str, node: Node, stored: dict[str, Any]) -> Node:
-    extras = {
-        key: stored[key] for key in _NODE.keys() - {"name", "groups", "kernel"} if key in stored
-    }
     if "groups" in stored or "kernel" in stored:
         try:
-            node = replace(node, fields=_compact(node.fields, stored))
+            node = replace(node, fields=own_form(node.fields, stored))
         except (KeyError, ValueError, TypeError):
             raise damaged(f"node {name!r} is not the convolution that it describes") from None
-    return replace(node, extras=extras)
-
-
-def portable(node: Node) -> tuple[dict[str, Any], dict[str, Any]]:
-    """A convolution's fields in a form that nir.read accepts, and what `_compact` needs to undo it.
-
-    NIR 1.0.8 gets the shapes wrong for groups and for oblong kernels. Zeros in the weight give the
-    same convolution with one group and a square kernel.
-    """
-    fields, undo = dict(node.fields), {}
-    weight, groups = fields["weight"], fields["groups"]
-    if groups > 1:
-        outputs, inputs, *kernel = weight.shape
-        blocks = np.zeros((groups, outputs // groups, groups, inputs, *kernel), weight.dtype)
-        blocks[range(groups), :, range(groups)] = weight.reshape(groups, -1, inputs, *kernel)
-        weight = blocks.reshape(outputs, -1, *kernel)
-        undo["groups"] = groups
-    margins, odd = np.divmod(max(weight.shape[2:]) - np.array(weight.shape[2:]), 2)
-    if margins.any() and not odd.any() and fields["padding"] != "same":
-        undo["kernel"] = list(weight.shape[2:])
-        weight = np.pad(weight, [(0, 0), (0, 0), *((margin, margin) for margin in margins)])
-        fields["padding"] = tuple((fields["padding"] + margins * fields["dilation"]).tolist())
-    return fields | {"weight": weight, "groups": 1}, undo
-
-
-def _compact(fields: dict[str, Any], stored: dict[str, Any]) -> dict[str, Any]:
-    weight, padding, groups = fields["weight"], fields["padding"], stored.get("groups", 1)
-    if "kernel" in stored:
-        margins = (np.array(weight.shape[2:]) - stored["kernel"]) // 2
-        spans = zip(margins, stored["kernel"], strict=True)
-        weight = weight[(..., *(slice(margin, margin + size) for margin, size in spans))]
-        padding = tuple((padding - margins * fields["dilation"]).tolist())
-        if margins.min() < 0 or min(padding) < 0:
-            raise ValueError
-    outputs, inputs, *kernel = weight.shape
-    blocks = weight.reshape(groups, outputs // groups, groups, inputs // groups, *kernel)
-    weight = blocks[range(groups), :, range(groups)].reshape(outputs, -1, *kernel)
-    if fields["groups"] != 1 or np.count_nonzero(weight) != np.count_nonzero(fields["weight"]):
-        raise ValueError
-    return fields | {"weight": weight, "padding": padding, "groups": groups}
+    return replace(node, extras={key: stored[key] for key in _EXTRAS if key in stored})

@@ -8,37 +8,54 @@ from typing import Any
 import nir
 import numpy as np
 
-from neurodec.compiler.circuit import predecessors
+from neurodec.compiler.circuit import Edge, predecessors
+from neurodec.compiler.limits import LIMITS
 from neurodec.compiler.schedule import schedule
 from neurodec.files import atomic_file
 from neurodec.importers import metadata
 from neurodec.importers.discretise import discretise
 from neurodec.importers.graph import NEURONS, Graph, Node, listed, nodes_named, unused_name
+from neurodec.importers.stock_convolutions import StockForm, stock_form
 from neurodec.notes import note
 
 
 def write_graph(path: str | os.PathLike[str], graph: Graph, entry: dict[str, Any]) -> None:
     """`entry` holds what the metadata says of the network as a whole."""
     keys = _storable_names(graph)
-    nodes, described = {}, {}
+    nodes, described, crops = {}, {}, {}
+    room = LIMITS["weights"] - sum(
+        np.size(n.fields.get("weight", ())) for n in graph.nodes.values()
+    )
     for name, node in graph.nodes.items():
-        fields, undo = metadata.portable(node) if "groups" in node.fields else (node.fields, {})
-        nodes[keys[name]] = _nir_node(node, fields)
-        if extras := node.extras | undo | ({} if keys[name] == name else {"name": name}):
-            described[keys[name]] = extras
+        key = keys[name]
+        form = stock_form(node, room // 4) if "groups" in node.fields else StockForm(node, {})
+        room -= np.size(form.node.fields.get("weight", ())) if form.undo else 0
+        nodes[key] = _nir_node(form.node)
+        described[key] = node.extras | form.undo | ({} if key == name else {"name": name})
+        if form.crop:
+            crops[key] = described[key]["crop"] = unused_name(
+                f"{key}.crop", {*keys.values(), *nodes}
+            )
+            nodes[crops[key]] = _nir_node(form.crop)
+
+    def stored_edge(edge: Edge) -> Edge:
+        return crops.get(keys[edge[0]], keys[edge[0]]), keys[edge[1]]
+
     entry = {
         "version": metadata.VERSION,
         **entry,
         "inputs": [keys[name] for name in graph.inputs],
         "outputs": [keys[name] for name in graph.outputs],
-        "late_edges": sorted([keys[a], keys[b]] for a, b in graph.late_edges) or None,
-        "nodes": described or None,
+        "late_edges": sorted(map(stored_edge, graph.late_edges)) or None,
+        "nodes": {key: extras for key, extras in described.items() if extras} or None,
     }
     text = json.dumps({k: v for k, v in entry.items() if v is not None}, allow_nan=False)
-    edges = [(keys[source], keys[destination]) for source, destination in graph.edges]
+    edges = [*map(stored_edge, graph.edges), *crops.items()]
     stored = nir.NIRGraph(nodes, edges, _storable(graph.metadata) | {metadata.KEY: text}, False)
     with atomic_file(path) as partial:
-        nir.write(partial, stored)
+        # Compression costs some kilobytes an array, which a small model does not win back.
+        sizes = (np.size(value) for node in nodes.values() for value in vars(node).values())
+        nir.write(partial, stored, "gzip" if sum(sizes) > 2000 * len(nodes) else None)
     if reasons := _differences(graph, entry.get("dt")):
         note(f"Other tools will run {path} differently, as NIR cannot state {'; '.join(reasons)}.")
     try:
@@ -70,7 +87,8 @@ def _storable(entries: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _nir_node(node: Node, fields: dict[str, Any]) -> nir.NIRNode:
+def _nir_node(node: Node) -> nir.NIRNode:
+    fields = node.fields
     values = {
         key: np.array(value, order="C") if isinstance(value, tuple | np.ndarray) else value
         for key, value in fields.items()
@@ -88,7 +106,7 @@ def _differences(graph: Graph, dt: float | None) -> list[str]:
     for name, node in graph.nodes.items():
         extras = node.extras
         if extras.get("rectifier"):
-            found.setdefault("the maximum or ReLU at", []).append(name)
+            found.setdefault("the maximum of currents at", []).append(name)
         elif extras.get("emits") == "voltage":
             found.setdefault("the membrane output of", []).append(name)
         elif extras.get("reset", "zero") not in ("zero", "zero_late"):

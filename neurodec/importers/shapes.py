@@ -8,7 +8,16 @@ import numpy as np
 from neurodec.compiler.circuit import distances, neighbours, predecessors
 from neurodec.compiler.limits import check_limit
 from neurodec.errors import NeurodecError
-from neurodec.importers.graph import ELEMENTWISE, NEURONS, Graph, Node, Shape, nodes_named
+from neurodec.importers.graph import (
+    ELEMENTWISE,
+    NEURONS,
+    Graph,
+    Node,
+    Shape,
+    nodes_named,
+    reshape_node,
+    unused_name,
+)
 
 
 def infer_shapes(graph: Graph, notes: list[str], may_have_batch: bool = True) -> Graph:
@@ -26,7 +35,21 @@ def infer_shapes(graph: Graph, notes: list[str], may_have_batch: bool = True) ->
     notes += best.notes
     if best.spread:
         notes.append(f"Shared parameters of {nodes_named(best.spread)} apply to each element.")
-    return replace(graph, nodes=best.nodes)
+    return _with_reshapes(replace(graph, nodes=best.nodes))
+
+
+def _with_reshapes(graph: Graph) -> Graph:
+    """Put a node on each edge whose ends differ in shape, so that a saved graph is well typed."""
+    nodes, edges = dict(graph.nodes), []
+    for source, destination in graph.edges:
+        given, wanted = nodes[source].shape, nodes[destination].input_shape
+        if given != wanted and (source, destination) not in graph.late_edges:
+            name = unused_name(f"{source}.flatten", nodes)
+            nodes[name] = reshape_node(given, wanted)
+            edges.append((source, name))
+            source = name
+        edges.append((source, destination))
+    return replace(graph, nodes=nodes, edges=edges)
 
 
 def padding_of(node: Node) -> tuple[tuple[int, int], ...]:

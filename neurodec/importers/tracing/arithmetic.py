@@ -18,6 +18,7 @@ from neurodec.importers.tracing.tape import (
     trimmed,
 )
 
+_SMALL_MATRIX = 1 << 16
 _FEW = 8  # a sum over an axis up to this long is a sum of its slices
 
 
@@ -208,10 +209,17 @@ def _reduce(call: Call) -> Mark:
     count = prod(shadow.shape[axis] for axis in axes)
     share = 1 / count if call.name == "mean" else 1.0
     moved = shadow.movedim(axes, list(range(-len(axes), 0))).flatten(-len(axes))
+    rows = tape.rows([moved], 1)
+    size, gives = prod(rows.shape), (*rows.shape[:-1], 1)
     if count <= _FEW and axes[-1] < shadow.ndim - 1:
-        tape.rows([moved], 1)  # refuses a sum over the batch
         total = _summed(tape, list(moved.unbind(-1)))
         total = total if share == 1 else scaled(call, total, share)
+    elif size * prod(gives) <= _SMALL_MATRIX:  # flat, which NIR can always state
+        weight = np.kron(np.eye(prod(gives)), np.full(count, share))
+        details = {"takes": (size,), "weight": weight, "bias": None}
+        total = tape.apply(
+            rows, lambda parts, _: tape.add("linear", (len(weight),), parts, **details), gives
+        )
     else:
         total = _layer(call, moved, "linear", (1,), weight=np.full((1, count), share), bias=None)
     return total.reshape(call.result.shape)

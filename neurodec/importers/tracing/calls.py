@@ -21,6 +21,7 @@ from neurodec.importers.tracing.tape import Misfit, Tape, numbers, tensors_in
 STEPS = 24
 WINDOWS = 6
 _STATE_MAKERS = re.compile(r"(init|initial|zero|get_initial)_(hidden_?)?(states?|mems?)?$")
+_RESETS = re.compile(r"reset$|(reset|init|clear)_(hidden_?)?(states?|mems?|membranes?|neurons?)?$")
 _STEP_COUNTS = re.compile(r"step|time|seq|^T$")
 
 Start = Callable[[nn.Module, torch.Tensor], list[Any]]  # the arguments after the input, at rest
@@ -32,6 +33,7 @@ class Convention:
     shape: Shape  # of one step of one window
     windows: int
     start: Start
+    reset: str | None = None  # a method of the module that brings it to rest
     handover: Handover | None = None  # None: each call has the arguments of the first
     time_axis: int | None = None  # of the input, if it has one
     steps: int = STEPS
@@ -102,6 +104,25 @@ def starts(module: nn.Module, given: list[Any]) -> Iterator[Start]:
         yield from map(nothing, range(1, 13))
 
 
+def resets(module: nn.Module) -> list[str | None]:
+    """The user's own methods that may bring the module to rest, and then none."""
+    found: list[str | None] = []
+    for name in filter(_RESETS.match, dir(type(module))):
+        home = getattr(getattr(type(module), name), "__module__", None) or "torch."
+        if not home.startswith(("torch.", "snntorch.", "norse.")):
+            found.append(name)
+    return [*found, None]
+
+
+def _bring_to_rest(module: nn.Module, name: str, x: torch.Tensor) -> None:
+    method, weights = getattr(module, name), [p.clone() for p in module.parameters()]
+    parameters = inspect.signature(method).parameters.values()
+    required = sum(parameter.default is parameter.empty for parameter in parameters)
+    method(*(len(x), x.device)[:required])
+    if not all(map(torch.equal, weights, module.parameters())):
+        raise ValueError(f"{name} changes the weights")
+
+
 def handovers(module: nn.Module) -> Iterator[Handover | None]:
     """Guesses at which of the returned values are the next step's state."""
     count = len(state_parameters(module))
@@ -152,6 +173,8 @@ def run(module: nn.Module, example: torch.Tensor, convention: Convention, gain: 
                 shadow = torch.stack([marked(step) for step in range(convention.steps)], axis)
             tape.marks[given] = shadow
             try:
+                if not tape.call and convention.reset:
+                    _bring_to_rest(module, convention.reset, inputs)
                 if tape.call and convention.handover:
                     state = convention.handover(result)
                 else:
@@ -169,7 +192,7 @@ def run(module: nn.Module, example: torch.Tensor, convention: Convention, gain: 
             )
             steps = max((len(population.inputs) for population in census.populations), default=0)
             looped = axis is not None or (not tape.call and steps > 1)
-            if looped or not any(isinstance(mark, torch.Tensor) for mark, _ in returned[-1][:1]):
+            if looped or any(isinstance(mark, Exception) for mark, _ in returned[-1][:1]):
                 break
     if axis is not None and steps < 2:
         raise Misfit("The module has no loop over time, and does not take one step either.")

@@ -1,7 +1,7 @@
 """Holds an imported Program against what the module did on the same input.
 
 Each layer of the reference is fed the module's own spikes, so one spike that rounding moved does
-not spread. Every membrane must agree at every step, until it comes within rounding of its threshold.
+not spread. Each membrane must agree at each step, until it comes within rounding of its threshold.
 """
 
 import numpy as np
@@ -22,8 +22,8 @@ class Differs(NeurodecError):
         expected, found = (float(values[index]) for values in pair)
         super().__init__(
             f"{place} differs from its import: at step {step}, element {index[1]} of its {what} is "
-            f"{expected:.6g} in the module and {found:.6g} in the network. Check that the module is "
-            "at rest, does the same at every step, and has no noise or neuron rule of its own."
+            f"{expected:.6g} in the module and {found:.6g} in the network. Check that the module "
+            "is at rest, does the same at every step, and has no noise or neuron rule of its own."
         )
 
 

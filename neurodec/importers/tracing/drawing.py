@@ -9,7 +9,7 @@ import numpy as np
 
 from neurodec.compiler.circuit import Edge
 from neurodec.compiler.limits import check_limit
-from neurodec.importers.graph import Node, Shape, unused_name
+from neurodec.importers.graph import Node, Shape, reshape_node, unused_name
 from neurodec.importers.tracing.tape import Unsupported
 
 _LARGEST_SELECTION = 1 << 25
@@ -64,16 +64,16 @@ class Drawing:
                 edges[source, name] = lag
         return list(edges), {edge for edge, lag in edges.items() if lag}
 
+    def _sole_node(self, wire: Wire) -> Node | None:
+        (source, lag), *others = wire.taps
+        return None if others or lag else self.nodes.get(source)
+
     def reshaped(self, wire: Wire, shape: Shape) -> Wire:
+        if wire.shape != shape and (node := self._sole_node(wire)) and node.kind == "Flatten":
+            wire = self.feeds[wire.taps[0][0]]
         if wire.shape == shape:
             return wire
-        first, last, extras = 0, len(wire.shape) - 1, {"shape": list(shape)}
-        for start in range(len(shape) if len(shape) < len(wire.shape) else 0):
-            end = start + len(wire.shape) - len(shape)
-            if (wire.shape[:start], wire.shape[end + 1 :]) == (shape[:start], shape[start + 1 :]):
-                first, last, extras = start, end, {}
-        fields = {"start_dim": first, "end_dim": last, "input_type": wire.shape}
-        flat = self.add("flatten", Node("Flatten", fields, extras), wire, shape)
+        flat = self.add("flatten", reshape_node(wire.shape, shape), wire, shape)
         return replace(flat, binary=wire.binary)
 
     def convolution(
@@ -94,15 +94,14 @@ class Drawing:
         rows = [values.reshape(shape[0], -1) for values in (scale, shift)]
         by_channel = all((values == values[:, :1]).all() for values in rows)
         factor, offset = (values[:, 0] for values in rows)
-        source, lag = wire.taps[0]
-        node = self.nodes.get(source) if len(wire.taps) == 1 and not lag else None
-        if by_channel and node and (weight := node.fields.get("weight")) is not None:
-            if weight.ndim == 2 or node.kind.startswith("Conv"):
-                weight = weight * factor.reshape(-1, *[1] * (weight.ndim - 1))
-                bias = node.fields.get("bias", 0) * factor + offset
-                fields = node.fields | {"weight": _single(weight), "bias": _single(bias)}
-                folded = Node("Affine" if weight.ndim == 2 else node.kind, fields)
-                return self.add(f"{source}+{name}", folded, self.feeds[source], shape)
+        node = self._sole_node(wire) if by_channel else None
+        if node and "weight" in node.fields and (len(shape) == 1 or "groups" in node.fields):
+            source, weight = wire.taps[0][0], node.fields["weight"]
+            weight = weight * factor.reshape(-1, *[1] * (weight.ndim - 1))
+            bias = node.fields.get("bias", 0) * factor + offset
+            fields = node.fields | {"weight": _single(weight), "bias": _single(bias)}
+            folded = Node("Affine" if len(shape) == 1 else node.kind, fields)
+            return self.add(f"{source}+{name}", folded, self.feeds[source], shape)
         if not shift.any():
             return self.add(name, _scale(scale, shape), wire)
         if by_channel and len(shape) in (2, 3):
@@ -231,7 +230,7 @@ class _Pool:
         return self.drawing.add(self.name, _scale(1 / counts, self.shape), total)
 
     def maximum(self) -> Wire:
-        """With taps p, the maximum up to tap j is p[j] - r[j], r[j] = min(0, p[j] - p[j-1] + r[j-1]).
+        """The maximum of taps p up to j is p[j] - r[j]; r[j] = min(0, p[j] - p[j-1] + r[j-1]).
 
         min(0, x) is the membrane of a neuron without memory that resets to zero above zero. Its
         threshold is out of reach where the tap is padding, and always passed where all before are.

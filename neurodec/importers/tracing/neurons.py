@@ -170,9 +170,9 @@ class Census:
         if isinstance(mark, torch.Tensor):
             frame = tape.frames[max(CONSTANT, int(mark.max()) >> FRAME_SHIFT)]
             population = frame.details.get("population")
-            if population and population.layer is layer and frame.kind == "voltage":
-                if frame.time == len(population.inputs) - 1:
-                    return population
+            own = population and population.layer is layer and frame.kind == "voltage"
+            if population and own and frame.time == len(population.inputs) - 1:
+                return population
         raise Misfit(
             f"{tape.place} is not given the membrane that it returned in the step before. "
             "Hand each neuron's state back to it unchanged."

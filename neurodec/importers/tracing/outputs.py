@@ -72,7 +72,7 @@ def _by_step(run: Run, shadow: torch.Tensor, values: np.ndarray) -> list[Output]
     rows = run.tape.rows([shadow])
     arranged = rows.arranged(values)
     return [
-        Output(frame, frame.time, rows.shape_for([frame]), {frame.time: by_window})
+        Output(frame, frame.time, rows.value_shape, {frame.time: by_window})
         for (frame,), group in zip(rows.frames, rows.groups, strict=True)
         if len(by_window := rows.by_window(arranged, group)) == run.tape.windows
     ]

@@ -97,9 +97,9 @@ def copied(value: Any, copies: dict[int, Any], keep_state: bool = False) -> Any:
             result[index] = copied(item, copies, keep_state)
     elif isinstance(value, tuple):
         kind = type(value)
-        if kind.__module__.startswith("norse.") and kind.__name__.endswith("State"):
-            if not keep_state:
-                return None
+        norse_state = kind.__module__.startswith("norse.") and kind.__name__.endswith("State")
+        if norse_state and not keep_state:
+            return None
         items = [copied(item, copies, keep_state) for item in value]
         if any(item is not original for item, original in zip(items, value, strict=True)):
             result = tuple.__new__(kind, items) if hasattr(value, "_fields") else kind(items)

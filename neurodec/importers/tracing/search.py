@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import product
 from math import prod
 from typing import Any
 
@@ -62,7 +63,7 @@ class _Search:
                 if convention.time_axis in (0, 1) and found.rank > 1 and self.example.ndim > 2:
                     # Linear layers accept a spare axis, so the example may hold all steps.
                     whole = calls.as_sequence(self.example, convention)
-                    if (other := self._tried(whole)) and other.rank < found.rank:
+                    if (other := self._tried(whole, final=False)) and other.rank < found.rank:
                         return whole, other
                 return convention, found
         raise self._refusal()
@@ -75,28 +76,33 @@ class _Search:
         own = [len(example)] if len(example) <= MOST_WINDOWS else []
         batched = any(isinstance(a, torch.Tensor | tuple | list | dict) for a in self.arguments)
         for windows in dict.fromkeys(own if batched else [WINDOWS, *own]):
-            for start in calls.starts(module, self.arguments):
-                plain = Convention(shape, windows, start)
-                for handover in calls.handovers(module):
-                    yield replace(plain, handover=handover)
-                    if getattr(self.failures[-1], "call", 0) == 0:
-                        break  # it failed before any state was handed over
-                for axis in dict.fromkeys((0, 1, len(shape) + 1)):
-                    looped = replace(plain, time_axis=axis)
-                    yield looped
-                    if not isinstance(failure := self.failures[-1], Crash):
-                        continue
-                    short = isinstance(failure.error, IndexError)
-                    for steps in (*calls.step_counts(module), *(_LONG_INPUTS if short else ())):
-                        if windows * steps * prod(shape) <= _MOST_PROBE_VALUES:
-                            yield replace(looped, steps=steps)
-                for axis in (0, 1) if example.ndim > 2 else ():
-                    yield calls.as_sequence(example, replace(plain, time_axis=axis))
+            for reset, start in product(calls.resets(module), calls.starts(module, self.arguments)):
+                yield from self._layouts(Convention(shape, windows, start, reset))
+            if own == [1] and not isinstance(self.failures[0], Crash):
+                break  # it takes any batch, and one window alone would hide that it mixes them
 
-    def _tried(self, convention: Convention) -> _Import | None:
+    def _layouts(self, plain: Convention) -> Iterator[Convention]:
+        for handover in calls.handovers(self.module):
+            yield replace(plain, handover=handover)
+            if getattr(self.failures[-1], "call", 0) == 0:
+                break  # it failed before any state was handed over
+        for axis in dict.fromkeys((0, 1, len(plain.shape) + 1)):
+            yield replace(plain, time_axis=axis)
+            short = isinstance(getattr(self.failures[-1], "error", None), IndexError)
+            for steps in (*calls.step_counts(self.module), *(_LONG_INPUTS if short else ())):
+                if plain.windows * steps * prod(plain.shape) <= _MOST_PROBE_VALUES:
+                    yield replace(plain, time_axis=axis, steps=steps)
+        for axis in (0, 1) if self.example.ndim > 2 else ():
+            yield calls.as_sequence(self.example, replace(plain, time_axis=axis))
+
+    def _tried(self, convention: Convention, final: bool = True) -> _Import | None:
         try:
             return self.attempt(convention)
         except (Crash, Misfit, Differs) as failure:
+            self.failures.append(failure)
+        except Unsupported as failure:
+            if final and not any(isinstance(earlier, Differs) for earlier in self.failures):
+                raise NeurodecError(str(failure)) from None
             self.failures.append(failure)
         return None
 
@@ -132,6 +138,11 @@ class _Search:
                 for p in used
                 if p.model.reset != "none" and p.spikes and not np.any(p.spikes)
             }
+            graph = assembly.graph
+            if moved := [n for n in assembly.neurons if "initial_voltage" in graph.nodes[n].extras]:
+                network.notes.append(
+                    f"The membrane of {listed(moved)} starts as the module's does."
+                )
             return _Import(network, silent, max((p.rank for p in used), default=0))
         raise differences[0]
 

@@ -82,11 +82,15 @@ class Rows:
     def by_window(self, arranged: np.ndarray, group: np.ndarray) -> np.ndarray:
         return arranged[group[np.unique(self.windows[group], return_index=True)[1]]]
 
+    @property
+    def value_shape(self) -> Shape:
+        return _without_batch(self.shape, self.windows.max() + 1)
+
     def shape_for(self, frames: Sequence[Frame]) -> Shape:
-        """The shape of a row, but for axes of length 1, in which it follows the frames."""
-        bare = [length for length in self.shape if length != 1]
-        alike = (f.shape for f in frames if [n for n in f.shape if n != 1] == bare)
-        return next(alike, trimmed(self.shape))
+        """The shape of a result. It gains no leading axes of length 1, as NIR cannot add axes."""
+        shape = self.value_shape
+        shorter = (f.shape for f in frames if trimmed(shape, len(f.shape)) == f.shape)
+        return next(shorter, shape)
 
     def shadow(self, frames: Sequence[Frame], shape: Shape | None = None) -> torch.Tensor:
         """The shadow of a result with one frame a group, whose rows have `shape`."""
@@ -96,6 +100,11 @@ class Rows:
             starts[group] += frame.number << FRAME_SHIFT
         addresses = (starts[:, np.newaxis] + np.arange(prod(shape))).reshape(self.outer + shape)
         return torch.from_numpy(addresses.transpose(np.argsort(self.order)))
+
+
+def _without_batch(shape: Shape, windows: int) -> Shape:
+    """A batch of one window is the first axis of its row."""
+    return (shape[1:] if windows == 1 and shape[:1] == (1,) else shape) or (1,)
 
 
 def trimmed(shape: Shape, axes: int = 1) -> Shape:
@@ -243,7 +252,8 @@ class Tape:
         if first.number > CONSTANT and np.array_equal(pattern, whole):
             return first
         sources = [self.frames[n] for n in np.unique(pattern >> FRAME_SHIFT) if n != ZERO]
-        return self.add("select", trimmed(shape), sources, pattern=pattern.copy(), at=self.place)
+        shape = _without_batch(shape, self.windows)
+        return self.add("select", shape, sources, pattern=pattern.copy(), at=self.place)
 
     def _across(self) -> Misfit:
         return Misfit(
