@@ -193,7 +193,10 @@ class Benchmark:
             run.record({name: own})
 
     def raster(self) -> dict[str, Any]:
-        index = len(self.windows.x) // 2
+        """Of a window whose input is lively, though not the liveliest."""
+        sample = spread(len(self.windows.x), _TIMED_WINDOWS)
+        inputs = [np.count_nonzero(self.windows.x[index]) for index in sample]
+        index = int(sample[np.argsort(inputs, kind="stable")[3 * len(sample) // 4]])
         raster = spike_raster(self.network.program, self.windows.x[index]) | {"window": index}
         y, names = self.windows.y, self.windows.classes
         if y is not None and names and y.dtype.kind != "f" and 0 <= y[index] < len(names):

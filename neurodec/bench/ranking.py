@@ -6,10 +6,12 @@ from statistics import fmean, median
 from typing import Any, TypeVar
 
 from neurodec.bench.results import Run
+from neurodec.bench.wording import format_value
 from neurodec.errors import NeurodecError
 from neurodec.figures import Figure
 
 DEFAULT_ACCURACY = 0.9
+_CONFIGURATION = ("architecture", "size", "alpha", "beta", "settings")
 
 Item = TypeVar("Item")
 Key = TypeVar("Key", bound=Hashable)
@@ -31,19 +33,28 @@ def pareto_front(costs: Sequence[tuple[float, float]]) -> list[int]:
     return front
 
 
+def machine_name(run: Run) -> str:
+    """A board in another power mode is another machine."""
+    mode = run.machine.get("power_mode")
+    return f"{run.machine['name']}, {mode}" if mode else run.machine["name"]
+
+
 def platform_of(run: Run) -> tuple[str, str, str]:
-    return run.target, run.precision, run.machine["name"]
+    return run.target, run.precision, machine_name(run)
 
 
-def _pooled(runs: list[Run]) -> Run:
-    """One configuration of a sweep on one target, over its subjects and seeds."""
+def _pooled(runs: list[Run], varied: set[str]) -> Run:
+    """One configuration of a sweep on one target, over its subjects and seeds.
+
+    Its name states only those of its coordinates that are `varied` among the configurations.
+    """
     first = runs[0]
     assert first.point
-    point = {key: first.point.get(key) for key in ("architecture", "size", "alpha", "beta")}
+    point = {key: first.point[key] for key in ("architecture", "size", "alpha", "beta")}
+    if "settings" in varied:
+        point["architecture"] += f" ({first.point.get('settings') or 'defaults'})"
     name = f"{point['architecture']} {point['size']}"
-    name += "".join(
-        f", {key} {point[key]:g}" for key in ("alpha", "beta") if point[key] is not None
-    )
+    name += "".join(f", {key} {point[key]:g}" for key in ("alpha", "beta") if key in varied)
     model: dict[str, Any] = {"name": name}
     for key in ("neurons", "weights"):
         if sizes := [run.model[key] for run in runs if key in run.model]:
@@ -69,21 +80,24 @@ def _average(name: str, figures: list[Figure]) -> Figure:
         return figures[0]
     values = [figure.value for figure in figures]
     average, word = (median, "median") if name.endswith("_s") else (fmean, "mean")
-    return Figure(average(values), figures[0].kind, f"{word} of {len(figures)} points")
+    span = " to ".join(format_value(name, end) for end in (min(values), max(values)))
+    source = f"{word} of {len(figures)} points, from {span}; the first: {figures[0].source}"
+    return Figure(average(values), figures[0].kind, source)
 
 
 def configurations(runs: Sequence[Run]) -> list[Run]:
     """The runs, with the subjects and seeds of each configuration of a sweep made into one."""
 
     def key(run: Run) -> Hashable:
-        axes = ("architecture", "size", "alpha", "beta")
-        return *platform_of(run), *((run.point or {}).get(axis) for axis in axes)
+        return *platform_of(run), *((run.point or {}).get(axis) for axis in _CONFIGURATION)
 
+    points = [(run, run.point) for run in runs if run.point]
+    varied = {axis for axis in _CONFIGURATION if len({point.get(axis) for _, point in points}) > 1}
     # A subject on whom everything failed does not count against any one configuration.
-    points = [(run, run.point["subject"]) for run in runs if run.point]
-    usable = {subject for run, subject in points if not run.error}
-    swept = grouped((run for run, subject in points if subject in usable or not usable), key)
-    return [*(run for run in runs if not run.point), *map(_pooled, swept.values())]
+    usable = {point["subject"] for run, point in points if not run.error}
+    swept = grouped((run for run, point in points if point["subject"] in usable or not usable), key)
+    pooled = (_pooled(group, varied) for group in swept.values())
+    return [*(run for run in runs if not run.point), *pooled]
 
 
 def merit(run: Run) -> tuple[bool, float]:

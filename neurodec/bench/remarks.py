@@ -8,8 +8,6 @@ from neurodec.bench.ranking import grouped
 from neurodec.bench.results import Run
 from neurodec.notes import logger, note
 
-_MOST_SAID = 15
-
 
 @contextmanager
 def kept_notes(kept: list[str]) -> Iterator[None]:
@@ -34,12 +32,12 @@ def by_remark(remarks: Sequence[tuple[str, Run]]) -> list[tuple[str, list[Run]]]
     return sorted(listed, key=lambda entry: -len(entry[1]))
 
 
-def note_remarks(runs: Sequence[Run]) -> None:
+def note_remarks(runs: Sequence[Run], most: int = 15) -> None:
     """Tell the user what the table leaves out."""
     explained = ("accuracy", "energy_j", "dynamic_energy_j")
     remarks = [(run.absent[name], run) for run in runs for name in explained if name in run.absent]
     groups = by_remark([*remarks, *((text, run) for run in runs for text in run.notes)])
-    for text, about in groups[:_MOST_SAID]:
+    for text, about in groups[:most]:
         note(f"{', '.join(dict.fromkeys(run.target for run in about))}: {text}")
-    if groups[_MOST_SAID:]:
-        note(f"{len(groups) - _MOST_SAID} more notes are in results.json.")
+    if groups[most:]:
+        note(f"{len(groups) - most} more notes are in results.json.")

@@ -191,12 +191,10 @@ def _raster(raster: dict[str, Any], where: str) -> dict[str, Any]:
 
 
 def _point(point: dict[str, Any], where: str) -> dict[str, Any]:
-    kinds = {"architecture": str, "size": int, "subject": str, "seed": int}
-    for key, kind in kinds.items():
+    network = {"architecture": str, "size": int, "alpha": float, "beta": float}
+    for key, kind in (network | {"subject": str, "seed": int}).items():
         _expect(point.get(key), kind, f"{where}.{key}")
-    for key in ("alpha", "beta"):
-        if point.get(key) is not None:
-            _expect(point[key], float, f"{where}.{key}")
+    _expect(point.get("settings", ""), str, f"{where}.settings")
     return point
 
 

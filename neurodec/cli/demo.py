@@ -36,6 +36,6 @@ def command(
             print("\nCompiled, but not run here:")
         for target, remedy in outcome.missing.items():
             print(printable(f"  {target}: {remedy}"))
-        files = shlex.join([str(output / MODEL.name), str(output / "spikes.npz")])
+        files = printable(shlex.join([str(output / MODEL.name), str(output / "spikes.npz")]))
         print(f"\nEach target's files are in its own folder. Next, try:\n  neurodec verify {files}")
     end_by_failures(outcome.runs, f"The other results are in {output}.")

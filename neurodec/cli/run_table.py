@@ -40,9 +40,10 @@ _COUNTS = {
 
 def print_runs(runs: "Sequence[Run]", folder: Path) -> None:
     """Two narrow tables, as one would not fit a terminal of 80 columns."""
+    from neurodec.bench.ranking import machine_name
     from neurodec.bench.wording import RESOURCES, energy_name, terminal_cell, title
 
-    labels = {"machine": [run.machine["name"] for run in runs]}
+    labels = {"machine": [machine_name(run) for run in runs]}
     labels["network"] = [run.model["name"] for run in runs]
     labels["data"] = [run.data["name"] for run in runs]
     labels = {head: cells for head, cells in labels.items() if len(set(cells)) > 1}

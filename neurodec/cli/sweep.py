@@ -115,7 +115,7 @@ def command(
     runs = run_sweep(plan, output, effort, jobs or cpu_count(), scheduler)
     if not any(run.figures for run in runs):
         end_by_failures(runs, "")
-    note_remarks(runs)
+    note_remarks(runs, most=6)
     choice = ranking.smallest_meeting(runs, plan.accuracy)
     if json:
         print_json(to_document(runs) | ({"smallest": choice.to_document()} if choice else {}))

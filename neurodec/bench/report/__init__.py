@@ -11,6 +11,7 @@ from neurodec.bench.ranking import (
     best_of_each_size,
     configurations,
     grouped,
+    machine_name,
     merit,
     smallest_meeting,
 )
@@ -73,6 +74,7 @@ def render_report(runs: Sequence[Run], accuracy: float = DEFAULT_ACCURACY) -> st
         swept=swept,
         models=models,
         data=_names(runs, "data"),
+        machine_names=list(dict.fromkeys(map(machine_name, runs))),
         machines=list({repr(run.machine): run.machine for run in runs}.values()),
         simulated=_names([run for run in runs if run.data.get("simulated")], "data"),
         failures=_failures(runs),
@@ -94,6 +96,7 @@ def render_report(runs: Sequence[Run], accuracy: float = DEFAULT_ACCURACY) -> st
         pictured=pictured,
         raster_chart=pictured and plots.raster(pictured),
         colour=platforms.colour,
+        machine_name=machine_name,
         words=wording,
     )
 
@@ -137,6 +140,8 @@ def _cards(runs: Sequence[Run], platforms: Platforms, name_model: bool) -> Itera
             where = [run.model["name"]] * name_model + [platforms.name(run), figure.kind]
             if name in ("accuracy", "rmse") and run.data.get("simulated"):
                 where[-1] = "simulated data"
+            if any(sign * other.value < sign * figure.value for other, _ in found):
+                word += f" {figure.kind}"
             label = f"{word} {title[0].lower()}{title[1:]}" if len(found) > 1 else title
             yield {"label": label, "name": name, "figure": figure, "where": " · ".join(where)}
 

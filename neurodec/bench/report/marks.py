@@ -11,7 +11,7 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure as Canvas
 from matplotlib.lines import Line2D
 
-from neurodec.bench.ranking import platform_of
+from neurodec.bench.ranking import machine_name, platform_of
 from neurodec.bench.results import Run
 from neurodec.bench.wording import SHARES, energy_name, format_value
 from neurodec.figures import Figure
@@ -85,7 +85,7 @@ def _log_ticks(low: float, high: float, most: int) -> list[float]:
 
 def short(text: str, most: int = 38) -> str:
     text = drawable(" ".join(text.split()))
-    return text if len(text) <= most else text[: most - 1] + "…"
+    return text if len(text) <= most else f"{text[: most - 9]}…{text[-8:]}"
 
 
 class Platforms:
@@ -93,16 +93,18 @@ class Platforms:
 
     def __init__(self, runs: Sequence[Run]) -> None:
         self.keys = list(dict.fromkeys(map(platform_of, runs)))
-        self._several_machines = len({machine for *_, machine in self.keys}) > 1
 
     def colour(self, run: Run) -> str:
         return COLOURS[self.keys.index(platform_of(run)) % len(COLOURS)]
 
     def name(self, run: Run, separator: str = ", ") -> str:
-        name = short(run.target, 26)
-        if len({precision for target, precision, _ in self.keys if target == run.target}) > 1:
-            name += f" {short(run.precision, 8)}"
-        return name + separator + short(run.machine["name"], 24) if self._several_machines else name
+        """The target, with its precision and its machine only where they tell it from another."""
+        name, namesakes = short(run.target, 26), [key for key in self.keys if key[0] == run.target]
+        if len({precision for _, precision, _ in namesakes}) > 1:
+            name += f" {short(run.precision, 12)}"
+        if len({machine for *_, machine in namesakes}) > 1:
+            name += separator + short(machine_name(run), 26)
+        return name
 
 
 def legend(canvas: Canvas, entries: Iterable[tuple[str, dict[str, Any]]], kinds: set[str]) -> None:

@@ -102,7 +102,11 @@ def trade_offs(runs: Sequence[Run], platforms: Platforms) -> Markup | None:
     """Quality against latency and against energy, and energy against delay beside the paper's."""
     quality = "accuracy" if _present(runs, ["accuracy"]) else "rmse"
     pairs = [("latency_s", quality), ("energy_j", quality), ("latency_s", "energy_j")]
-    pairs = [pair for pair in pairs if any(len(_present([run], pair)) == 2 for run in runs)]
+    # One point alone is no trade-off, but in the last panel it has the paper's beside it.
+    counts = [sum(len(_present([run], pair)) == 2 for run in runs) for pair in pairs]
+    pairs = [
+        pair for pair, count, least in zip(pairs, counts, (2, 2, 1), strict=True) if count >= least
+    ]
     if not pairs:
         return None
     shown = [run for run in runs if any(len(_present([run], pair)) == 2 for pair in pairs)]
@@ -145,12 +149,30 @@ def _trade_off_panel(
         drawn = None
         measured = [point for point in alike if point[2] == "measured"]
         for (label, style), among in zip(_FRONTS.items(), (measured, alike), strict=True):
-            front = [among[n][:2] for n in pareto_front([(x, sign * y) for x, y, *_ in among])]
+            best = [among[n] for n in pareto_front([(x, sign * y) for x, y, *_ in among])]
+            front = [point[:2] for point in best]
+            if drawn is None and sign < 0:
+                _name_networks(axes, best, runs)
             if front and front != drawn:
                 corners = [*front, (axes.get_xlim()[1], front[-1][1])]
                 axes.step(*zip(*corners, strict=True), where="post", zorder=2, **style)
                 lines[label], drawn = style, front
     return lines
+
+
+def _name_networks(axes: Axes, front: list[Any], runs: Sequence[Run]) -> None:
+    """Above the steps of the front, where no other point can be, and never two on one line."""
+    if len({run.model["name"] for run in runs}) < 2:
+        return
+    (left, right), (low, high), last = axes.get_xlim(), axes.get_ylim(), -np.inf
+    for x, y, _, run in front:
+        if y - last > 0.06 * (high - low):
+            side = "right" if x * x > left * right else "left"
+            name = short(run.model["name"].partition(", alpha")[0].partition(", beta")[0], 22)
+            style: dict[str, Any] = {"fontsize": 7.5, "textcoords": "offset points", "ha": side}
+            offset = (4 if side == "right" else -4, 6)
+            axes.annotate(name, (x, y), offset, **style).set_in_layout(False)
+            last = y
 
 
 def by_size(runs: Sequence[Run], platforms: Platforms, choice: Choice | None) -> Markup | None:
@@ -217,7 +239,7 @@ def time_constants(pooled: Sequence[Run]) -> Markup | None:
     gridded = [
         (run.point, run.figures["accuracy"].value, platform_of(run))
         for run in pooled
-        if run.point and None not in run.point.values() and "accuracy" in run.figures
+        if run.point and "accuracy" in run.figures
     ]
     gridded = [entry for entry in gridded if entry[2] == gridded[0][2]]
     alphas, betas = (sorted({point[key] for point, *_ in gridded}) for key in ("alpha", "beta"))

@@ -1,6 +1,7 @@
 """What a sweep is to do, from a TOML file and flags. A key has the name of its flag."""
 
 import hashlib
+import os
 import re
 import sys
 from collections.abc import Iterator, Mapping
@@ -103,6 +104,18 @@ class Plan:
         shared |= {key: sorted(names) for key, names in zip(_SELECTIONS, lists, strict=True)}
         return shared | {"precision": self.precision}
 
+    def place(self, point: Point) -> dict[str, Any]:
+        """A run's `point`. Its `settings` keep different sweeps apart in one report."""
+        usual = replace(self, training=Settings(), selection=Selection()).shared()
+        changed = (f"{k} {shown(v)}" for k, v in self.shared().items() if v != usual[k])
+        return asdict(point) | {"settings": ", ".join(changed)}
+
+
+def shown(setting: Any) -> str:
+    if setting is None or setting == []:
+        return "not given"
+    return ",".join(map(str, setting)) if isinstance(setting, list) else str(setting)
+
 
 def _field(key: str) -> str:
     return f"{key}_s" if key in ("window", "step") else key
@@ -198,7 +211,8 @@ def _subjects(paths: list[Path]) -> dict[str, Path]:
             "The sweep has no data. Give a file for each subject, or list them under data in the "
             "--config file."
         )
-    files = {existing_file(path, "data").resolve(): path for path in paths}
+    distinct = {existing_file(path, "data").resolve(): path for path in paths}
+    files = {Path(os.path.abspath(path)): path for path in distinct.values()}
     for depth in range(1, max(len(file.parts) for file in files) + 1):
         subjects = {"/".join(file.parts[-depth:]): path for file, path in files.items()}
         if len(subjects) == len(files):

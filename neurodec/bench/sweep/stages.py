@@ -4,7 +4,6 @@ import hashlib
 from collections.abc import Iterator
 from concurrent.futures import BrokenExecutor
 from contextlib import closing
-from dataclasses import asdict
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -41,16 +40,20 @@ def run_sweep(
         failures = {point: unusable[point.subject] for point in points if point.subject in unusable}
         untrained = [p for p in points if p not in failures and not state.is_trained(p)]
         trained = len(points) - len(failures) - len(untrained)
-        note(f"The sweep has {len(points):,} points, of which {trained:,} are trained already.")
+        note(f"Points in the sweep: {len(points):,}. Already trained: {trained:,}.")
         if untrained:
             failures |= _train(plan, state, untrained, data, jobs, scheduler)
-        runs = []
+        measured: list[tuple[Point, Run]] = []
         with progress("Measuring points", len(points)) as advance:
             for point in points:
-                runs += _measure(plan, state, point, effort, failures.get(point))
+                own = _measure(plan, state, point, effort, failures.get(point))
+                measured += [(point, run) for run in own]
                 advance()
+        runs = [run for _, run in measured]
+        point, best = max(measured, key=lambda pair: merit(pair[1]))
+        if not best.error:
+            best.raster = _open_benchmark(state, point, effort).raster()
         if any(run.figures for run in runs):
-            _add_raster(state, max(runs, key=merit))
             write_results(directory, runs, plan.accuracy)
     return runs
 
@@ -135,7 +138,7 @@ def _measure(
                 failure = f"{error} Delete {state.folder(point)} to train this point again."
         if not run and benchmark:
             run = benchmark.run(target, plan.precision, state.folder(point) / target)
-            run.point = asdict(point)
+            run.point = plan.place(point)
             if plan.training.split == "shuffled":
                 run.notes.append("Shuffled windows were held out, so accuracy is optimistic.")
             if not run.error:
@@ -143,7 +146,7 @@ def _measure(
         names = {"name": str(point)}, {"name": point.subject}
         precision = choose_precision(target, plan.precision)
         yield run or Run(
-            describe_machine(), *names, target, precision, error=failure, point=asdict(point)
+            describe_machine(), *names, target, precision, error=failure, point=plan.place(point)
         )
 
 
@@ -153,8 +156,3 @@ def _open_benchmark(state: State, point: Point, effort: Effort) -> Benchmark:
     if not (isinstance(held_out, Windows) and isinstance(calibration, Windows)):
         raise NeurodecError(f"{HELD_OUT} and {CALIBRATION} should hold windows.")
     return Benchmark(load(folder / MODEL), held_out, str(point), point.subject, effort, calibration)
-
-
-def _add_raster(state: State, run: Run) -> None:
-    assert run.point
-    run.raster = _open_benchmark(state, Point(**run.point), Effort()).raster()

@@ -17,7 +17,7 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from neurodec.bench.results import Run, read_results, to_document
-from neurodec.bench.sweep.plan import Plan, Point
+from neurodec.bench.sweep.plan import Plan, Point, shown
 from neurodec.errors import NeurodecError
 from neurodec.files import atomic_file, check_version, write_json
 from neurodec.notes import note
@@ -113,15 +113,9 @@ def _difference(stored: Mapping[str, Any], now: Mapping[str, Any]) -> str | None
             return f"the data {subject} has changed"
     for key, value in stored["settings"].items():
         if now["settings"].get(key) != value:
-            was, is_now = (_shown(one) for one in (value, now["settings"].get(key)))
+            was, is_now = (shown(one) for one in (value, now["settings"].get(key)))
             return f"--{key.replace('_', '-')} was {was}, and is now {is_now}"
     for key, values in stored["axes"].items():
         if dropped := [value for value in values if value not in now["axes"].get(key, ())]:
-            return f"it has --{key} {_shown(dropped)}, which is now left out"
+            return f"it has --{key} {shown(dropped)}, which is now left out"
     return None
-
-
-def _shown(value: Any) -> str:
-    if value is None or value == []:
-        return "not given"
-    return ",".join(map(str, value)) if isinstance(value, list) else str(value)
