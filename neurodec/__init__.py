@@ -13,14 +13,27 @@ if TYPE_CHECKING:
     from neurodec.importers.network import Network
     from neurodec.importers.nir_file import load
     from neurodec.importers.torch_module import from_torch
+    from neurodec.streaming.chain import Decision
+    from neurodec.streaming.stream import Stream
     from neurodec.targets.engine import Engine
 
 __version__ = "0.1.0"
-__all__ = ["Engine", "Network", "NeurodecError", "compile", "from_torch", "load"]
+__all__ = [
+    "Decision",
+    "Engine",
+    "Network",
+    "NeurodecError",
+    "Stream",
+    "compile",
+    "from_torch",
+    "load",
+]
 
 _HOMES = {
+    "Decision": "neurodec.streaming.chain",
     "Engine": "neurodec.targets.engine",
     "Network": "neurodec.importers.network",
+    "Stream": "neurodec.streaming.stream",
     "compile": "neurodec.api",
     "from_torch": "neurodec.importers.torch_module",
     "load": "neurodec.importers.nir_file",

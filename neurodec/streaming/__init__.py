@@ -1,0 +1,1 @@
+"""Decoding of samples as they arrive."""
