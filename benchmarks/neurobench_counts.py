@@ -101,7 +101,7 @@ def main() -> int:
         module, random = build(), np.random.default_rng(0)
         with torch.no_grad():
             for weight in (p for p in module.parameters() if p.ndim > 1):
-                weight *= 2 * (torch.rand_like(weight) > 1 / 3)
+                weight.mul_(2 * (torch.rand_like(weight) > 1 / 3))
         x = (random.random((WINDOWS, STEPS, *shape)) < 0.2).astype(np.float32)
         x[random.random(x.shape) < 0.01] = largest
         program = neurodec.from_torch(module, torch.zeros(1, *shape)).program

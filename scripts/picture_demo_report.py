@@ -34,7 +34,7 @@ def main() -> None:
         command += [f"--screenshot={folder / 'page.png'}", (folder / "report.html").as_uri()]
         subprocess.run(command, check=True, capture_output=True, timeout=300)
         page = Image.open(folder / "page.png").convert("RGB")
-        page.quantize(256, Image.Quantize.MAXCOVERAGE).save(PICTURE, optimize=True)
+        page.quantize(256, Image.Quantize.MEDIANCUT).save(PICTURE, optimize=True)
     print(f"Wrote {PICTURE}: {PICTURE.stat().st_size / 1000:.0f} kB.")
 
 

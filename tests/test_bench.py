@@ -136,6 +136,7 @@ def test_a_slow_target_is_scored_on_a_sample_and_says_so(monkeypatch, network, w
     run = benchmark.run("onnx")
     assert "of the 40 windows" in run.figures["accuracy"].source
     assert any("of the 40 windows" in text for text in run.notes)
+    assert run.value("scored_windows") < 40
     assert run.value("latency_s") >= 0.05
     assert "slowest of 3 windows" in run.figures["latency_p99_s"].source
 

@@ -218,6 +218,14 @@ def test_the_smallest_network_is_judged_on_all_subjects():
     assert smallest_meeting(runs, 0.9).run.point["size"] == 4
 
 
+def test_a_lucky_sample_is_marked_and_does_not_win():
+    runs = [make_run(accuracy=0.85), make_run("lava", accuracy=0.95, scored_windows=20)]
+    text = Page(render_report(runs)).text
+    assert "Accuracy85.0%native" in text and "on 20 windows" in text
+    larger = make_run(model="larger", weights=200, accuracy=0.91)
+    assert smallest_meeting([*runs, larger], 0.9).run is larger
+
+
 def test_networks_on_different_data_are_not_ranked():
     runs = [make_run(model=name, accuracy=0.95) for name in "ab"]
     assert smallest_meeting(runs, 0.9).met

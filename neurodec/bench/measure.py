@@ -166,6 +166,7 @@ class Benchmark:
         if len(outputs.windows) < len(x):
             sample = windows_phrase(len(outputs.windows), len(x))
             run.notes.append(f"To save time it was scored on {sample}, spread over the data.")
+            run.record({"scored_windows": Figure(len(outputs.windows), "measured", sample)})
         if program not in self._counts:
             counts = workload_counts(program, x) | static_counts(program, x.shape[1])
             self._counts[program] = counts

@@ -33,6 +33,16 @@ def pareto_front(costs: Sequence[tuple[float, float]]) -> list[int]:
     return front
 
 
+def comparable(runs: Sequence[Run]) -> list[Run]:
+    """A score on a sample of the windows may be lucky, so it yields to one of them all."""
+    whole = {(r.model["name"], r.data["name"]) for r in runs if "scored_windows" not in r.figures}
+    return [
+        run
+        for run in runs
+        if "scored_windows" not in run.figures or (run.model["name"], run.data["name"]) not in whole
+    ]
+
+
 def machine_name(run: Run) -> str:
     """A board in another power mode is another machine."""
     mode = run.machine.get("power_mode")
@@ -152,6 +162,7 @@ def smallest_meeting(runs: Sequence[Run], accuracy: float) -> Choice | None:
         for run in pooled
         if not run.error and "accuracy" in run.figures and "weights" in run.model
     ]
+    rated = comparable(rated)
     networks = {(run.model["name"], run.model.get("weights")) for run in pooled}
     if len(networks) < 2 or len({run.data["name"] for run in rated}) != 1:
         return None

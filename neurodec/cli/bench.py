@@ -49,7 +49,7 @@ def command(
     check_output_folder(output)
     network = open_model(model, dt, reset, weights, input_shape)
     windows = open_windows(data, network, limit, fs, time_unit, events)
-    name = Path(model).name.removesuffix(".nir")
+    name = Path(model).name
     if calibration and not fixed:
         note("--calibration is not used in float precision. Add --precision fixed to use it.")
     typical = open_windows(calibration, network) if calibration and fixed else None

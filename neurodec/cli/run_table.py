@@ -60,6 +60,9 @@ def print_runs(runs: "Sequence[Run]", folder: Path) -> None:
             cells = [
                 terminal_cell(n, run.figures.get(n)) for n, run in zip(names, runs, strict=True)
             ]
+            if name in ("accuracy", "rmse"):
+                pairs = zip(cells, runs, strict=True)
+                cells = [cell if cell == "-" else cell + _sample(run) for cell, run in pairs]
             if set(cells) != {"-"}:
                 table[head] = cells
         print_table(list(table), zip(*table.values(), strict=True))
@@ -90,6 +93,11 @@ def end_by_failures(runs: "Sequence[Run]", kept: str) -> None:
             for reason, places in reasons.items()
         ]
         raise NeurodecError("\n".join(map(printable, [*parts[:5], kept])).strip())
+
+
+def _sample(run: "Run") -> str:
+    scored = run.value("scored_windows")
+    return f" of {scored:,.0f}" if scored else ""
 
 
 def _place(run: "Run") -> str:

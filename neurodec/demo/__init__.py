@@ -25,7 +25,7 @@ HELD_OUT = Selection(trials=("7",))
 
 # Short enough for a minute in all, also where a power sensor is read.
 EFFORT = Effort(
-    Method(timing_s=0.25, load_s=0.3, settle_s=0.1, repeats=3), output_s=5.0, verified_windows=40
+    Method(timing_s=0.25, load_s=0.3, settle_s=0.1, repeats=3), output_s=15.0, verified_windows=40
 )
 
 
@@ -49,7 +49,7 @@ def run_demo(directory: Path) -> Outcome:
         f"The network is tested on {len(windows.x)} windows of a trial that it was not trained on."
     )
     calibration = labelled_windows(network, session, TRAINING)
-    benchmark = Benchmark(network, windows, MODEL.stem, "spikes.npz", EFFORT, calibration)
+    benchmark = Benchmark(network, windows, MODEL.name, "spikes.npz", EFFORT, calibration)
     runs, missing = [], {}
     with atomic_directory(directory) as partial:
         shutil.copyfile(MODEL, partial / MODEL.name)

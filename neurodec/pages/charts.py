@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 from markupsafe import Markup
-from matplotlib import cycler, style, ticker
+from matplotlib import rcsetup, style, ticker
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
@@ -26,7 +26,7 @@ _STYLE: dict[str, Any] = {
     "font.sans-serif": ["DejaVu Sans"],
     "font.size": 9,
     "text.color": INK,
-    "axes.prop_cycle": cycler(color=COLOURS),
+    "axes.prop_cycle": rcsetup.cycler(color=COLOURS),
     "axes.edgecolor": "#b9c1cc",
     "axes.labelcolor": MUTED,
     "axes.spines.top": False,

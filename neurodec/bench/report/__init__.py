@@ -9,6 +9,7 @@ from neurodec.bench import wording
 from neurodec.bench.ranking import (
     DEFAULT_ACCURACY,
     best_of_each_size,
+    comparable,
     configurations,
     grouped,
     machine_name,
@@ -134,7 +135,9 @@ def _cards(runs: Sequence[Run], platforms: Platforms, name_model: bool) -> Itera
     superlatives |= {"decision_latency_s": "Lowest", "energy_j": "Lowest", "edp_js": "Lowest"}
     for name, word in superlatives.items():
         sign = -1 if name == "accuracy" else 1
-        if found := [(figure, run) for run in runs if (figure := plottable(run, name))]:
+        among = [run for run in runs if plottable(run, name)]
+        among = comparable(among) if name in ("accuracy", "rmse") else among
+        if found := [(figure, run) for run in among if (figure := plottable(run, name))]:
             figure, run = min(found, key=lambda f: (_is_guess(f[0]), sign * f[0].value))
             title = wording.title(name)
             where = [run.model["name"]] * name_model + [platforms.name(run), figure.kind]

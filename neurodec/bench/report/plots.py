@@ -9,7 +9,7 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure as Canvas
 
-from neurodec.bench.ranking import Choice, grouped, pareto_front, platform_of
+from neurodec.bench.ranking import Choice, comparable, grouped, pareto_front, platform_of
 from neurodec.bench.report.marks import (
     PAPER,
     PAPER_NAME,
@@ -147,6 +147,9 @@ def _trade_off_panel(
     sign = -1 if names[1] == "accuracy" else 1
     for alike in grouped(points, lambda point: point[3].data["name"]).values():
         drawn = None
+        if names[1] != "energy_j":
+            ranked = set(map(id, comparable([point[3] for point in alike])))
+            alike = [point for point in alike if id(point[3]) in ranked]
         measured = [point for point in alike if point[2] == "measured"]
         for (label, style), among in zip(_FRONTS.items(), (measured, alike), strict=True):
             best = [among[n] for n in pareto_front([(x, sign * y) for x, y, *_ in among])]
@@ -190,9 +193,8 @@ def by_size(runs: Sequence[Run], platforms: Platforms, choice: Choice | None) ->
     if len(sizes) < 2 or not names:
         return None
     families = list(grouped(runs, family))
-    series = grouped(runs, lambda run: (family(run), *platform_of(run)))
-    if not swept:  # models that were tested on other data do not make one curve
-        series = grouped(runs, lambda run: (family(run), *platform_of(run), run.data["name"]))
+    # Models that were tested on different data do not make one curve.
+    series = grouped(runs, lambda run: (family(run), *platform_of(run), run.data["name"]))
 
     def style(run: Run) -> dict[str, Any]:
         """With several architectures, they take the colours and the targets the dashes."""

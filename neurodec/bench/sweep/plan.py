@@ -5,7 +5,7 @@ import os
 import re
 import sys
 from collections.abc import Iterator, Mapping
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, fields, replace
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -86,8 +86,8 @@ class Plan:
         return self.axes["target"]
 
     def points(self) -> Iterator[Point]:
-        network = (self.axes[key] for key in ("architecture", "size", "alpha", "beta"))
-        for values in product(*network, self.subjects, self.axes["seed"]):
+        axes: dict[str, Any] = self.axes | {"subject": tuple(self.subjects)}
+        for values in product(*(axes[field.name] for field in fields(Point))):
             yield Point(*values)
 
     def settings(self, point: Point) -> Settings:
