@@ -16,7 +16,6 @@ from neurodec.notes import progress
 # Windows in a batch, and the updates that a training makes unless --epochs says otherwise.
 _BUDGETS = {"dense": (64, 600), "recurrent": (64, 600), "conv": (32, 600), "tanzarella": (16, 300)}
 _FEWEST_EPOCHS = 3
-_LABEL_SMOOTHING = 0.1
 _WEIGHT_DECAY = 0.05
 _DIVERGED = 20  # times the first loss
 
@@ -91,9 +90,7 @@ class _Objective:
         wanted = torch.from_numpy(y)
         if self.continuous:
             return ((outputs - (wanted - self.mean) / self.spread) ** 2).mean()
-        return functional.cross_entropy(
-            outputs.flatten(0, 1), wanted.repeat(len(outputs)), label_smoothing=_LABEL_SMOOTHING
-        )
+        return functional.cross_entropy(outputs.flatten(0, 1), wanted.repeat(len(outputs)))
 
     @torch.no_grad()
     def rescale_read_outs(self, decoder: Decoder, to_real_units: bool) -> None:
