@@ -102,6 +102,7 @@ def test_a_bare_array_is_a_recording_once_it_has_a_rate(tmp_path):
         ({"samples": [0.5], "units": [0], "fs": 1}, "not seconds"),
         ({"samples": [1, 2], "units": [0], "fs": 1}, "each discharge"),
         ({"samples": [5], "units": [0], "fs": 1, "labels": [0, 0]}, "has 2 samples"),
+        ({"samples": [5, 9], "units": [0, 0], "fs": 1, "labels": [0, 1]}, "each discharge"),
         ({"samples": [5], "units": [1], "fs": 1, "muscles": ["FDI"]}, "Count from 0"),
     ],
 )

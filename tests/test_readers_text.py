@@ -115,6 +115,13 @@ def test_the_rate_survives_rounded_times(saved, fs, digits):
     assert read_data(saved("Time,emg\n" + rows)).fs == fs
 
 
+@pytest.mark.parametrize(("header", "end"), [("", ""), ("Zeit,a\n", ""), ("time,a,unit\n", ",uV")])
+def test_times_and_units_of_measure_are_not_channels(saved, header, end):
+    rows = "".join(f"{n / 1000},{n % 3 - 1}{end}\n" for n in range(9))
+    recording = read_data(saved(header + rows))
+    assert (recording.fs, recording.signal.tolist()) == (1000, [[-1], [0], [1]] * 3)
+
+
 def test_channel_numbers_are_a_header_not_a_sample(saved):
     recording = read_data(
         saved(",0,1,2,3\n" + "".join(f"{n},9,-9,{n % 2},0\n" for n in range(5))), fs=9
@@ -162,6 +169,7 @@ def test_labels_beside_discharges_span_their_runs(saved):
         ("onset,duration,label\n0,1,a\n", {}, "--events"),
         ("unit,time_s\n", {}, "no rows"),
         ("Dear colleague,\nplease find the data attached.\n", {}, "number"),
+        ("RAW_SIGNAL (1),MUPULSES (1)\n-1,2\n3,\n", {"fs": 10}, "save_json_emgfile"),
         ('{"a": 1}', {}, "MUPULSES"),
     ],
 )

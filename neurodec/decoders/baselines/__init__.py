@@ -98,7 +98,7 @@ def across_days(
             plan["first_decoder"] = [_round(study, Fold(first, today, f"file {day + 1}"))]
         plans.append(plan)
 
-    results = {}
+    results: dict[str, list[dict[str, Scores]]] = {}
     with progress("Fitting the baselines", len(names) * len(plans)) as advance:
         for name in names:
             decoder, results[name] = METHODS[name].prepare(study), []
@@ -175,10 +175,9 @@ def _score(
             "frame_s": min(method.frame_s, study.window_s),
             **{key: alone[key] for key in ("accuracy", "balanced_accuracy")},
         }
-    simulated = any(getattr(data, "annotations", data).simulated for data in study.datasets)
     return scores | {
         "source": method.source,
         "sees_whole_contractions": method.whole_contractions,
-        "simulated": simulated,
+        "simulated": study.simulated,
         "folds": folds,
     }

@@ -95,16 +95,16 @@ def by_correlation(
     resting = np.array([name.casefold().split("/")[0] in _RESTING for name in study.classes])
     at_rest, cue = resting[round_.labels], np.zeros(values.shape[:2])
     for run in study.runs(~at_rest):
-        count = len(run) * cue.shape[1]
+        count = len(run) * values.shape[1]
         cue[run] = np.sin(np.pi * (np.arange(count) + 0.5) / count).reshape(len(run), -1)
-    best = np.zeros(values.shape[2])
+    best: np.ndarray = np.zeros(values.shape[2])
     for label in np.unique(round_.labels[round_.choose_on & ~at_rest]):
         rows = round_.choose_on & (at_rest | (round_.labels == label))
         x = values[rows].reshape(-1, len(best))
         best = np.maximum(best, _correlations(x, cue[rows].reshape(-1, 1))[:, 0])
     passed = best >= _LEAST_CORRELATION
     # Where none passes, the best one stands in, so that there is still a result to report.
-    chosen = np.flatnonzero(passed) if passed.any() else best.argmax(keepdims=True)
+    chosen = np.flatnonzero(passed) if passed.any() else np.array([best.argmax()])
     return chosen, {"channels_passing": int(passed.sum())}
 
 

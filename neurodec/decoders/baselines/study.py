@@ -58,6 +58,12 @@ class Study:
     def recordings(self) -> list[Recording]:
         return [data for data in self.datasets if isinstance(data, Recording)]
 
+    @property
+    def simulated(self) -> bool:
+        return any(
+            (d if isinstance(d, Windows) else d.annotations).simulated for d in self.datasets
+        )
+
     def frames(self, file: int, frame_s: float, hop_s: float) -> tuple[np.ndarray, int]:
         """The first samples (windows, frames) of the frames within each window, and their length.
 

@@ -39,6 +39,12 @@ def from_arrays(arrays: Arrays, request: Request) -> Data:
     for key in ("labels", "trials", "phases", "force"):
         if length is None and key in arrays:
             length = max(arrays[key].shape, default=1)
+            samples = checks.numbers(arrays["samples"], "`samples`")
+            if length == samples.size and samples.max(initial=-1) >= length:
+                raise NeurodecError(
+                    f"`{key}` has an entry for each discharge. Give one for each sample of the "
+                    "recording, or leave it out and use --events."
+                )
     return _spike_trains(arrays, fs, length, _annotations(arrays, length))
 
 

@@ -39,7 +39,9 @@ def _to_samples(
         | (samples > checks.LAST_SAMPLE)
     }
     if unit == "samples":
-        faults["is no whole sample. Check --time-unit and the column's name"] = samples % 1 > 0
+        faults["is no whole sample. Check --time-unit and the column's name"] = samples > np.floor(
+            samples
+        )
     for fault, faulty in faults.items():
         if faulty.any():
             row, index = np.argwhere(faulty)[0]
@@ -60,7 +62,7 @@ def from_unit_columns(
     """A column of times for each unit, as Delsys writes."""
     stated = {columns.stated_unit(table.names[column]) for column in chosen}
     name = table.names[chosen[0]] if len(stated) == 1 else ""
-    unit = columns.time_unit(name, request, _only_seconds_fit(times.T), "The discharge times")
+    unit = columns.time_unit(name, request, _only_seconds_fit(list(times.T)), "The discharge times")
     fs = request.rate()
     samples = _to_samples(table, chosen, times, unit, fs)
     trains = [train[np.isfinite(train)].astype(np.int64) for train in samples.T]

@@ -59,9 +59,10 @@ def _demuse(variables: Variables, request: Request) -> Recording | SpikeTrains:
     fs = request.rate(variables.get("fsamp"))
     recording = _demuse_grid(variables["SIG"], fs) if "SIG" in variables else None
     force = _series(variables, "ref_signal")
+    length: int | None
     if recording:
         length = len(recording.signal)
-    elif np.size(sources := variables.get("IPTs")) > 1:
+    elif np.size(sources := variables.get("IPTs", ())) > 1:
         length = max(np.shape(sources))
     else:
         length = None if force is None else len(force)
@@ -101,7 +102,7 @@ def _demuse_grid(cell: Any, fs: float) -> Recording | None:
 
 def _muedit(signal: Variables, edition: Any, request: Request) -> Recording | SpikeTrains:
     fs = request.rate(signal.get("fsamp"))
-    data = signal.get("data")
+    data = signal.get("data", ())
     emg = checks.signal_array(data, "`signal.data`").T if np.size(data) > 1 else None
     force = _series(signal, "path")
     force = _series(signal, "target") if force is None else force
@@ -168,8 +169,8 @@ def _muedit_layout(signal: Variables, channels: int) -> tuple[np.ndarray, np.nda
     sizes = [len(grid) for grid in known]
     if 0 < sum(sizes) <= channels:
         return np.repeat(np.arange(len(sizes)), sizes), np.vstack(known)
-    count = checks.whole_numbers(np.ravel(signal.get("ngrid", 1)), "`ngrid`", 0, channels)
-    count = max(1, int(count.sum()))
+    stated = checks.whole_numbers(np.ravel(signal.get("ngrid", 1)), "`ngrid`", 0, channels)
+    count = max(1, int(stated.sum()))
     size = channels // count if channels % count == 0 or channels < 64 * count else 64
     return np.repeat(np.arange(count), size), None
 

@@ -201,7 +201,7 @@ def _header(head: list[list[str]]) -> tuple[int, list[str]]:
         for row in range(start)
         if wordy[row]
         and head[row] not in head[:row]
-        and not (row and _gives_units(head[row]))
+        and not (row and gives_units(head[row]))
         and not all(map(decoding.is_missing, head[row]))
     ]
     if not candidates:
@@ -215,7 +215,7 @@ def _header(head: list[list[str]]) -> tuple[int, list[str]]:
     titles = head[row]
     if len(filled[row]) == 1 < width and titles[0]:
         return row + 1, []  # a title, and no header
-    if row + 1 < len(head) and _gives_units(head[row + 1]):
+    if row + 1 < len(head) and gives_units(head[row + 1]):
         pairs = zip_longest(titles, head[row + 1], fillvalue="")
         return row + 2, [_with_unit(title, plain_name(unit)) for title, unit in pairs]
     return row + 1, titles
@@ -225,7 +225,8 @@ def _with_unit(title: str, unit: str) -> str:
     return title if unit in ("", *plain_name(title).split("_")) else f"{title} ({unit})"
 
 
-def _gives_units(cells: list[str]) -> bool:
+def gives_units(cells: list[str]) -> bool:
+    """Whether the cells are units of measure, such as s and uV."""
     bracketed = all(cell[:1] in "([" for cell in cells)
     return bracketed or all(map(_UNIT_OF_MEASURE.fullmatch, cells))
 

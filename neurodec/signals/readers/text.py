@@ -13,7 +13,7 @@ from neurodec.signals.data import Annotations, Data, Recording, SpikeTrains
 from neurodec.signals.readers import checks, columns, discharge_tables, events, openhdemg
 from neurodec.signals.readers.decoding import read_text
 from neurodec.signals.readers.request import Request
-from neurodec.signals.readers.table import Table, parse_table, read_table
+from neurodec.signals.readers.table import Table, gives_units, parse_table, read_table
 
 _UNIT_TITLE = re.compile(r"(mu|motor_?unit|unit|neuron|mupulses)_?\d+.*")
 _ROW_NUMBERS = ("", "unnamed_0", "row", "n", "no")
@@ -25,11 +25,22 @@ def read(request: Request) -> Data:
     if re.match(r"\s*\{", text):
         return openhdemg.from_text(text, request)
     table = parse_table(text)
-    if table.find(*columns.UNIT) is not None:
+    if table.find(r"raw_signal(_\d+)?") is not None and table.find(r"mupulses(_\d+)?") is not None:
+        raise NeurodecError(
+            "This is openhdemg's custom CSV. Open it there, and save it with save_json_emgfile."
+        )
+    unit = table.find(*columns.UNIT)
+    if unit is not None and not _is_unit_of_measure(table, unit):
         return discharge_tables.from_discharge_rows(table, request)
     if table.find("duration" + columns.OF_TIME) is not None:
         raise NeurodecError("This is a table of events. Give it with --events, beside the data.")
     return _from_columns(table, request)
+
+
+def _is_unit_of_measure(table: Table, column: int) -> bool:
+    """A column called `unit` may say uV in every row, beside a signal."""
+    cells = set(table.texts(column))
+    return len(cells) == 1 and cells != {""} and gives_units(list(cells))
 
 
 def add_events(data: Recording | SpikeTrains, request: Request) -> Recording | SpikeTrains:
@@ -69,6 +80,9 @@ def _from_columns(table: Table, request: Request) -> Recording | SpikeTrains:
         raise NeurodecError(
             f"Line {table.lines[short[0]]} ends before the last channel. Complete or remove it."
         )
+    if time is None and len(chosen) > 1 and _rises_evenly(values[:, 0]):
+        note(f"Column {chosen[0] + 1} rises evenly, so it is read as the time, not as a channel.")
+        time, chosen, values = chosen[0], chosen[1:], values[:, 1:]
     fs = _rate(table, time, request)
     fields: dict[str, Any] = {} if force is None else {"force": table.column(force)}
     for field, column in annotated.items():
@@ -86,6 +100,13 @@ def _from_columns(table: Table, request: Request) -> Recording | SpikeTrains:
     if not any(table.titles):
         values = checks.upright(values, "The table")
     return Recording(signal=values, fs=fs, annotations=annotations)
+
+
+def _rises_evenly(values: np.ndarray) -> bool:
+    if len(values) < 8 or not np.isfinite(values).all():
+        return False
+    steps = np.diff(values)
+    return bool(steps.min() > steps.max() / 2 > 0)
 
 
 def _value_columns(table: Table, special: set[int | None]) -> tuple[list[int], np.ndarray]:

@@ -74,8 +74,8 @@ def action_potential(
     angle = rng.uniform(0, 2 * np.pi, modelled)
     reach = radius * np.sqrt(rng.random(modelled))
     across = np.column_stack([x + reach * np.cos(angle), y + reach * np.sin(angle)])
-    end_plates = muscle.end_plates_mm + rng.normal(0, 4)
-    end_plates = end_plates + rng.normal(0, _END_PLATE_SCATTER_MM, modelled)
+    zone = muscle.end_plates_mm + rng.normal(0, 4)
+    end_plates = zone + rng.normal(0, _END_PLATE_SCATTER_MM, modelled)
     tendons = muscle.end_plates_mm + rng.normal(0, _TENDON_SCATTER_MM, (modelled, 2))
 
     # All fibres carry the same wave, so their lead fields add up before it is applied.

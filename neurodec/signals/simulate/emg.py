@@ -72,7 +72,7 @@ def _units(session: Session, grid: int, electrode: Electrode) -> list[_Unit]:
     for band, muscle in enumerate(muscles):
         end_plates_mm = rng.choice((-1, 1)) * rng.uniform(8, 20)
         territory = Territory(edges[band], edges[band + 1], end_plates_mm, fat_mm)
-        for unit in np.flatnonzero(session.muscles == muscle):
+        for unit in np.flatnonzero(session.muscles == muscle).tolist():
             potential = action_potential(electrode, territory, session.neurons[unit].size, rng)
             samples, fractions = np.divmod(session.times[unit] * electrode.fs, 1)
             # A discharge is timed at the peak of its potential's energy, as a decomposition is.

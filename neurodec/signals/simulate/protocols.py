@@ -25,7 +25,7 @@ class Protocol:
     labelled: tuple[str, ...]  # the phases that carry a label
     spacing_mm: tuple[float, ...]  # between the electrodes of each surface grid
     overlap: float = 0.0  # the share of a unit's drive that is the same in every task
-    task_specific: float = 0.0  # the share of units that serve one task above all
+    task_specific: float = 0.0  # the share of units that serve one task only
 
 
 # The units of each muscle for five subjects are Table I of Tanzarella et al. (2023).
@@ -115,7 +115,7 @@ def _digits() -> Protocol:
             tasks[name] = np.outer((flexor, extensor), _enslaved(moved, 3)).reshape(-1)
     return Protocol(
         muscles=tuple(
-            Muscle(f"{muscle}_{finger}", grid, (16,))
+            Muscle(f"{muscle}_{finger}", grid, (32,))
             for grid, muscle in enumerate(("FDS", "EDC"))
             for finger in fingers
         ),
@@ -128,7 +128,7 @@ def _digits() -> Protocol:
         repetitions=2,
         labelled=("plateau",),
         spacing_mm=(4, 4),
-        task_specific=0.55,
+        task_specific=0.89,  # so that, as they report, about 55% of a task's units are its own
     )
 
 

@@ -21,8 +21,6 @@ _EFFORT_BETWEEN_REPETITIONS = 0.10
 _MUSCLE_BETWEEN_REPETITIONS = 0.15
 _COMMON_TO_ALL, _COMMON_TO_MUSCLE, _OWN_TO_UNIT = 0.04, 0.06, 0.03
 
-_OTHER_TASKS = 0.25  # what is left of a task-specific unit's drive outside its task
-
 
 @dataclass(frozen=True, kw_only=True)
 class Design:
@@ -139,7 +137,7 @@ def _unit_levels(levels: np.ndarray, protocol: Protocol, rng: np.random.Generato
     own = levels * rng.lognormal(0, _BETWEEN_UNITS, len(levels))
     if rng.random() < protocol.task_specific:
         favourite = rng.choice(len(levels), p=levels**2 / np.sum(levels**2))
-        own[np.arange(len(levels)) != favourite] *= _OTHER_TASKS
+        own[np.arange(len(levels)) != favourite] = 0
     return (1 - protocol.overlap) * own + protocol.overlap * own.mean()
 
 
