@@ -56,6 +56,12 @@ class Fading(nn.Module):
         return x * 0.99**self.steps
 
 
+def over_time(net):
+    module = Apply(lambda x: torch.stack([net(frame) for frame in x]))
+    module.net = net
+    return module
+
+
 def diverged():
     module = after_linear(hidden())
     module[0].weight.data[0, 0] = torch.nan
@@ -64,6 +70,15 @@ def diverged():
 
 REFUSED = {
     "activation": (lambda: after_linear(nn.ReLU(), hidden()), "'1' (ReLU)"),
+    "in a time loop": (lambda: over_time(after_linear(nn.ReLU(), hidden())), "'net.1' (ReLU)"),
+    "after a time loop": (
+        lambda: nn.Sequential(over_time(hidden()), Apply(lambda x: x.sum(0)), nn.Softmax(1)),
+        "'2' (Softmax) calls softmax on a result over all steps",
+    ),
+    "backwards in time": (
+        lambda: nn.Sequential(over_time(hidden()), Apply(lambda x: x.flip(0)), over_time(hidden())),
+        "differs",
+    ),
     "last layer": (lambda: after_linear(hidden(), nn.Softmax(1)), "'2' (Softmax)"),
     "norm": (lambda: after_linear(nn.LayerNorm(4), hidden()), "'1' (LayerNorm)"),
     "cell": (lambda: after_linear(nn.GRUCell(4, 4), hidden()), "'1' (GRUCell)"),

@@ -149,6 +149,13 @@ SINGLE_STEP = {
     ),
     "max pool of currents": (IMAGE, lambda: around(nn.MaxPool2d(2), hidden())),
     "padded max pool of currents": (IMAGE, lambda: around(nn.MaxPool2d(3, 2, 1), hidden())),
+    "ceil mode": (
+        IMAGE,
+        lambda: around(
+            *(nn.MaxPool2d(2, ceil_mode=True), nn.AvgPool2d(3, 2, 1, ceil_mode=True), hidden()),
+            nn.MaxPool2d(2, ceil_mode=True),
+        ),
+    ),
     "dilated max pool": (IMAGE, lambda: around(nn.MaxPool2d(2, 1, 1, 2), hidden())),
     "max pool of spikes": (IMAGE, lambda: around(hidden(), nn.MaxPool2d((2, 3), (2, 1), 1))),
     "average pool": (IMAGE, lambda: around(nn.AvgPool2d(2), nn.BatchNorm2d(3), hidden())),

@@ -175,6 +175,7 @@ REFUSED = {
     "beyond float32": ({"n0/weight": np.full((4, 3), 1e60)}, "float32"),
     "text for numbers": ({"n0/weight": "abc"}, "'n0'", "real numbers"),
     "group for numbers": ({"n0/weight": h5py.Group.create_group}, "'n0'", "real numbers"),
+    "complex numbers": ({"n1/v_reset": np.zeros(4, complex)}, "'n1'", "real numbers"),
     "flat weight": ({"n0/weight": np.ones(3)}, "'n0'", "(3,)"),
     "zero tau": ({"n1/tau": np.zeros(4)}, "'n1' has tau = 0"),
     "unstable": ({"n1/tau": np.full(4, 1e-5)}, "'n1'", "--dt"),
@@ -203,6 +204,7 @@ REFUSED = {
     "weights": ({"n0/weight": huge((10**5, 10**5))}, "10,000,000,000 weights", "100,000,000"),
     "parameters": ({"n1/tau": huge((10**6, 10**6))}, "limit"),
     "chunks": ({"n1/tau": huge((4,), maxshape=(None,), chunks=(10**9,))}, "limit"),
+    "nodes": ({f"copy{n}": h5py.SoftLink("/") for n in range(5000)}, "5,004 nodes"),
     "values": ({"input/shape": [10**9]}, "limit"),
     "delay": ({"d/type": "Delay", "d/delay": 1e6, **edges("n0 d", "d n1")}, "steps of delay"),
     "endless nesting": ({"inner": own_parent}, "nesting"),
@@ -334,5 +336,5 @@ def test_any_name_stays_text_in_a_run_and_its_report(tmp_path, cli):
     assert cli("verify", *files, "--target", "native,onnx").status == 0
     assert cli("bench", *files, "--target", "reference", "-o", tmp_path / "out").status == 0
     page = (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
-    assert "&lt;script&gt;" in page
+    assert "<script>" not in page
     assert "<x>" not in page

@@ -99,8 +99,8 @@ def settle_reset(graph: Graph, given: str | None, ours: bool, notes: list[str]) 
     if given is None:
         if spiking and not ours:
             notes.append(
-                "NIR does not state the reset rule, so neurons reset to v_reset. "
-                "For a model trained with subtraction, give --reset subtract."
+                "NIR does not state the reset rule, so neurons reset to v_reset. For subtraction, "
+                "give --reset subtract, or read the exact rule with neurodec.from_torch."
             )
         return graph
     # "subtract" leaves snnTorch's late subtraction as it is: the stored rule is the exact one.

@@ -7,7 +7,7 @@ import numpy as np
 from neurodec.compiler.circuit import Circuit, Stage
 from neurodec.compiler.limits import check_limit
 from neurodec.compiler.lowering import single
-from neurodec.compiler.program import Conv, Delay, Dense, Neurons, OneToOne, Synapses
+from neurodec.compiler.program import Conv, Delay, Dense, Neurons, OneToOne, Reset, Synapses
 from neurodec.errors import NeurodecError
 from neurodec.importers.conventions import adds_once_a_step
 from neurodec.importers.graph import NEURONS, SPIKING, Graph, Node
@@ -118,7 +118,7 @@ def _leak(name: str, node: Node, field: str, dt: float, notes: list[str]) -> np.
     if leak.max() > 2:
         raise NeurodecError(
             f"{found}, under half of dt = {dt:g} s, so its state would grow without bound. Check "
-            "--dt. Norse 1.1 writes tau multiplied by dt: for its files give the square of dt."
+            "--dt. Norse 1.1 exports tau multiplied by dt: use neurodec.from_torch for its models."
         )
     if leak.max() > 1 + _ROUNDING:
         notes.append(f"{found}, less than dt = {dt:g} s, so its state changes sign at each step.")
@@ -152,7 +152,7 @@ def _neurons(name: str, node: Node, dt: float, notes: list[str]) -> Stage:
     if node.kind in (*SPIKING, "Threshold"):
         threshold = _flat(node, "v_threshold" if node.kind in SPIKING else "threshold")
         threshold = single(threshold.clip(-_NEVER, _NEVER), name)
-    reset = extras.get("reset", "zero") if node.kind in SPIKING else "none"
+    reset: Reset = extras.get("reset", "zero") if node.kind in SPIKING else "none"
     if threshold is not None and reset != "none":
         reset_value = threshold if reset.startswith("subtract") else _flat(node, "v_reset")
     v_leak = _flat(node, "v_leak")

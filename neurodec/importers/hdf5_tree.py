@@ -27,7 +27,7 @@ def read_tree(path: Path) -> Tree:
             return _read(_Survey().group(file, 0))
     except NeurodecError:
         raise
-    except (OSError, KeyError, RuntimeError, TypeError, ValueError) as error:
+    except (OSError, KeyError, OverflowError, RuntimeError, TypeError, ValueError) as error:
         with path.open("rb") as stream:
             start = stream.read(len(_SIGNATURE))
         if not _SIGNATURE.startswith(start):
@@ -49,11 +49,14 @@ def _elsewhere(place: str, what: str) -> NeurodecError:
 
 class _Survey:
     def __init__(self) -> None:
-        self.entries = self.numbers = self.weights = 0
+        self.entries = self.nodes = self.numbers = self.weights = 0
 
     def group(self, group: h5py.Group, depth: int) -> Tree:
         if depth > _DEEPEST:
             check_limit("levels of nesting", depth // 2, f"The entry {group.name[:80]!r}")
+        if group.name.endswith("/nodes"):
+            self.nodes += len(group)
+            check_limit("nodes", self.nodes, f"The entry {group.name!r}")
         self.entries += len(group)
         if self.entries > _MOST_ENTRIES:
             raise NeurodecError(
@@ -75,13 +78,15 @@ class _Survey:
                 tree[name] = self.dataset(item, name, place)
         return tree
 
-    def dataset(self, dataset: h5py.Dataset, name: str, place: str) -> h5py.Dataset | None:
+    def dataset(self, dataset: h5py.Dataset, name: str, place: str) -> h5py.Dataset | str | None:
         if dataset.is_virtual:
             raise _elsewhere(place, "a virtual dataset, which links to other files")
         if dataset.external:
             raise _elsewhere(place, "stored in another file")
         if dataset.shape is None:
             return None
+        if dataset.dtype.kind not in "biuf" and not h5py.check_string_dtype(dataset.dtype):
+            return "(neither numbers nor text)"  # HDF5 can crash on reading a damaged type
         where = f"The entry {place!r}"
         count = prod(dataset.shape)
         if name == "weight":
@@ -100,7 +105,7 @@ def _read(tree: Tree) -> Tree:
         if isinstance(item, dict):
             values[name] = _read(item)
         elif item is not None:
-            values[name] = _decoded(item[()])
+            values[name] = item if isinstance(item, str) else _decoded(item[()])
     return values
 
 

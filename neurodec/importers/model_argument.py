@@ -31,8 +31,8 @@ def read_model(
                     "own. Leave the flag out."
                 )
         return load(text, dt, reset)
-    for flag, value in (("--dt", dt), ("--reset", reset)):
-        if value is not None:
+    for flag, setting in (("--dt", dt), ("--reset", reset)):
+        if setting is not None:
             raise NeurodecError(
                 f"{flag} is for a NIR file, and a torch module states its own. Leave the flag out."
             )

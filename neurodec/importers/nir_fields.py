@@ -34,7 +34,7 @@ def read_node(name: str, entry: dict[str, Any], repairs: dict[str, list[str]]) -
     defaults = _DEFAULTS | (_CONVOLUTION_DEFAULTS if kind.startswith("Conv") else {})
     if kind == "Output":
         defaults["shape"] = None
-    fields = {}
+    fields: dict[str, Any] = {}
     for field in FIELDS[kind]:
         if field not in entry and field not in defaults:
             raise _fault(name, f"is a {kind} without its {field}")

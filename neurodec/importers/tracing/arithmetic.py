@@ -133,7 +133,7 @@ def _layer(
     shape = takes[:-axes] + gives
     return tape.apply(
         rows,
-        lambda operands, _: tape.add(kind, shape, operands, takes=takes, at=tape.place, **details),
+        lambda operands, _: tape.add(kind, shape, operands, takes=takes, **details),
         rows.shape[:-axes] + gives,
     )
 
@@ -202,6 +202,8 @@ def _reduce(call: Call) -> Mark:
         raise call.refusal(f"takes the {call.name} of a whole batch")
     axes = sorted(int(axis) % shadow.ndim for axis in np.atleast_1d(given))
     if len(axes) == 1 and tape.runs_over(shadow.numpy(), axes[0]) == "time":
+        if not any(frame.kind == "voltage" for frame in tape.frames):
+            raise tape.across()  # before any neuron, this is no read-out
         how = call.name if call.name in ("sum", "mean") else "maximum"
         return OverTime(how, shadow.clone(), call.operands[0].clone())
     if call.name not in ("sum", "mean"):
@@ -216,7 +218,7 @@ def _reduce(call: Call) -> Mark:
         total = total if share == 1 else scaled(call, total, share)
     elif size * prod(gives) <= _SMALL_MATRIX:  # flat, which NIR can always state
         weight = np.kron(np.eye(prod(gives)), np.full(count, share))
-        details = {"takes": (size,), "weight": weight, "bias": None}
+        details: dict[str, Any] = {"takes": (size,), "weight": weight, "bias": None}
         total = tape.apply(
             rows, lambda parts, _: tape.add("linear", (len(weight),), parts, **details), gives
         )

@@ -46,6 +46,7 @@ class Run:
     x: np.ndarray  # (windows, steps, positions), as the network must be given it
     returned: list[list[tuple[Any, np.ndarray]]]  # for each call and tensor, its mark and values
     stepwise: bool  # the module was called once a step
+    hands_over: bool  # some of what it returned went back in as state
     repeats_input: bool  # it ran all steps itself, on one step of input
 
 
@@ -192,14 +193,17 @@ def run(module: nn.Module, example: torch.Tensor, convention: Convention, gain: 
             )
             steps = max((len(population.inputs) for population in census.populations), default=0)
             looped = axis is not None or (not tape.call and steps > 1)
-            if looped or any(isinstance(mark, Exception) for mark, _ in returned[-1][:1]):
+            refused = any(isinstance(mark, Exception) for mark, _ in returned[-1][:1])
+            if looped or refused:
                 break
-    if axis is not None and steps < 2:
+    if axis is not None and steps < 2 and not refused:
         raise Misfit("The module has no loop over time, and does not take one step either.")
     x = x.reshape(*x.shape[:2], -1)
     repeats = looped and axis is None
     x = x[:, :1].repeat(steps, axis=1) if repeats else x[:, : steps if looped else None]
-    return Run(tape, census.populations, x, returned, not looped, repeats)
+    return Run(
+        tape, census.populations, x, returned, not looped, bool(convention.handover), repeats
+    )
 
 
 def as_sequence(example: torch.Tensor, convention: Convention) -> Convention:

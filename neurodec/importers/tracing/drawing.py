@@ -13,7 +13,6 @@ from neurodec.importers.graph import Node, Shape, reshape_node, unused_name
 from neurodec.importers.tracing.tape import Unsupported
 
 _LARGEST_SELECTION = 1 << 25
-_BEYOND = 1e30  # a threshold that no value reaches
 
 
 @dataclass(frozen=True)
@@ -80,8 +79,8 @@ class Drawing:
         self, name: str, wire: Wire, shape: Shape, weight: np.ndarray, **given: Any
     ) -> Wire:
         axes = weight.ndim - 2
-        fields = {"stride": (1,) * axes, "padding": (0,) * axes, "dilation": (1,) * axes}
-        fields |= {"groups": 1, "bias": np.zeros(len(weight), np.float32), **given}
+        plain = {"stride": (1,) * axes, "padding": (0,) * axes, "dilation": (1,) * axes}
+        fields = {**plain, "groups": 1, "bias": np.zeros(len(weight), np.float32), **given}
         node = Node(f"Conv{axes}d", {"weight": weight, "input_shape": wire.shape[1:], **fields})
         return self.add(name, node, wire, shape)
 
@@ -156,11 +155,6 @@ class Drawing:
 
     def pool(self, name: str, kind: str, wire: Wire, shape: Shape, details: dict[str, Any]) -> Wire:
         pool = _Pool(self, name, wire, shape, *(details[key] for key in _GEOMETRY))
-        if pool.lengths != shape[1:]:
-            raise Unsupported(
-                f"{details['at']} has ceil_mode=True and a last window that sticks out, which "
-                "neurodec does not support. Pad its input, or use ceil_mode=False."
-            )
         if kind == "avg_pool":
             return pool.average(details.get("counts_padding", True), details.get("divisor"))
         if not wire.binary:
@@ -191,20 +185,25 @@ class _Pool:
     padding: Shape
     dilation: Shape
 
-    @property
-    def lengths(self) -> Shape:
-        axes = (self.wire.shape[1:], self.kernel, self.stride, self.padding, self.dilation)
-        return tuple(
-            (n + 2 * p - d * (k - 1) - 1) // s + 1 for n, k, s, p, d in zip(*axes, strict=True)
-        )
+    def __post_init__(self) -> None:
+        """With ceil_mode, a last window sticks out of the padding: give it zeros to stand on."""
+        self.lengths = self.wire.shape[1:]
+        reach = np.multiply(self.dilation, np.subtract(self.kernel, 1)) + 1
+        needed = np.multiply(np.subtract(self.shape[1:], 1), self.stride) + reach
+        if (extra := (needed - self.lengths - np.multiply(2, self.padding)).clip(0)).any():
+            picks = np.arange(prod(self.wire.shape)).reshape(self.wire.shape)
+            picks = np.pad(picks, [(0, 0), *((0, count) for count in extra)], constant_values=-1)
+            self.wire = self.drawing.selected(f"{self.name}.pad", self.wire, picks, self.name)
 
-    def inside(self, tap: Shape) -> np.ndarray:
-        """For each window, whether this tap falls on the input rather than on padding."""
+    def inside(self, tap: Shape, with_padding: bool = False) -> np.ndarray:
+        """For each window, whether this tap falls on the input."""
         found = np.ones((), bool)
         for axis, offset in enumerate(tap):
             places = np.arange(self.shape[1 + axis]) * self.stride[axis] - self.padding[axis]
             places += offset * self.dilation[axis]
-            found = found[..., np.newaxis] & (places >= 0) & (places < self.wire.shape[1 + axis])
+            margin = self.padding[axis] * with_padding
+            on_input = (places >= -margin) & (places < self.lengths[axis] + margin)
+            found = found[..., np.newaxis] & on_input
         return found
 
     def weighted(self, name: str, kernel: np.ndarray) -> Wire:
@@ -223,30 +222,34 @@ class _Pool:
         return self.drawing.add(name, Node(kind, fields), self.wire, self.shape)
 
     def average(self, counts_padding: bool, divisor: int | None) -> Wire:
-        if not divisor and (counts_padding or not any(self.padding)):
+        counts = divisor or sum(
+            self.inside(tap, counts_padding) for tap in np.ndindex(*self.kernel)
+        )
+        if np.all(counts == prod(self.kernel)):
             return self.total(self.name, "AvgPool2d")
-        counts = divisor or sum(self.inside(tap) for tap in np.ndindex(*self.kernel))
         total = self.total(f"{self.name}.sum")
         return self.drawing.add(self.name, _scale(1 / counts, self.shape), total)
 
     def maximum(self) -> Wire:
         """The maximum of taps p up to j is p[j] - r[j]; r[j] = min(0, p[j] - p[j-1] + r[j-1]).
 
-        min(0, x) is the membrane of a neuron without memory that resets to zero above zero. Its
-        threshold is out of reach where the tap is padding, and always passed where all before are.
+        min(0, x) is the membrane of a neuron without memory that resets to zero above zero.
+        Padding must never win: r[j] is x itself where tap j is padding, and 0 where all before are.
         """
-        drawing, taps = self.drawing, list(np.ndindex(*self.kernel))
+        drawing, name, taps = self.drawing, self.name, list(np.ndindex(*self.kernel))
         picks = np.eye(len(taps)).reshape(-1, *self.kernel)
-        any_inside, rest = self.inside(taps[0]), []
+        started = self.inside(taps[0])
+        rest: list[Wire] = []
         for n in range(1, len(taps)):
+            x = joined([self.weighted(f"{name}.rise{n}", picks[n] - picks[n - 1]), *rest])
             inside = self.inside(taps[n])
-            threshold = np.where(any_inside, np.where(inside, 0.0, _BEYOND), -_BEYOND)
-            any_inside = any_inside | inside
-            values = {"tau": drawing.dt, "r": 1.0, "v_leak": 0.0, "v_reset": 0.0}
-            fields = {k: np.broadcast_to(v, self.shape) for k, v in values.items()}
-            fields["v_threshold"] = np.broadcast_to(threshold, self.shape)
+            values = {"tau": drawing.dt, "r": 1.0 * (started & inside)}
+            values |= dict.fromkeys(("v_leak", "v_threshold", "v_reset"), 0.0)
+            fields = {key: np.broadcast_to(value, self.shape) for key, value in values.items()}
             rectifier = Node("LIF", fields, {"emits": "voltage", "rectifier": True})
-            rise = self.weighted(f"{self.name}.rise{n}", picks[n] - picks[n - 1])
-            rest = [drawing.add(f"{self.name}.max{n}", rectifier, joined([rise, *rest]))]
-        rest = [drawing.add(f"{self.name}.negate", _scale(-1, self.shape), r) for r in rest]
-        return joined([self.weighted(self.name, picks[-1]), *rest])
+            rest = [drawing.add(f"{name}.max{n}", rectifier, x)]
+            if (skipped := started & ~inside).any():
+                rest.append(drawing.add(f"{name}.skip{n}", _scale(skipped, self.shape), x))
+            started = started | inside
+        rest = [drawing.add(f"{name}.negate", _scale(-1, self.shape), joined(rest))] if rest else []
+        return joined([self.weighted(name, picks[-1]), *rest])

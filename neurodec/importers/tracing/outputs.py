@@ -42,7 +42,8 @@ def find_output(run: Run, notes: list[str]) -> Output:
     for index, behind in enumerate(reach):
         chosen = index if behind > reach[chosen] else chosen
     output = _stepwise(run, chosen) if run.stepwise else _looped(run, chosen, notes)
-    if len(marks) > 1:
+    rest_is_state = run.stepwise and run.hands_over and not chosen
+    if len(marks) > 1 and not (rest_is_state and all(behind <= reach[0] for behind in reach)):
         what = f"number {chosen + 1}"
         if population := output.frame.details.get("population"):
             kind = "spikes" if output.frame.kind == "spikes" else "membrane"
@@ -108,6 +109,10 @@ def _looped(run: Run, chosen: int, notes: list[str]) -> Output:
         output, how = (summand, "sum") if summand else (output, "last step")
     if how:
         notes.append(f"The module returns only the {how} over time. The network gives every step.")
+    if how in ("maximum", "last step"):
+        notes.append(
+            "neurodec's predictions sum the output over time, so they may differ from its."
+        )
     if run.repeats_input:
         notes.append(
             f"The module feeds the same input for {run.x.shape[1]} steps. "

@@ -111,7 +111,8 @@ class _Search:
         try:
             return self._imported(run, convention)
         except (Misfit, Differs) as failure:
-            vars(failure)["call"] = run.tape.call
+            steps = max((len(population.inputs) for population in run.populations), default=0)
+            vars(failure).update(call=run.tape.call, steps=steps)
             raise
         except RecursionError:
             raise Unsupported(
@@ -149,9 +150,9 @@ class _Search:
     def _refusal(self) -> NeurodecError:
         """The failure of the way that got furthest."""
 
-        def progress(failure: Exception) -> int:
-            late = getattr(failure, "call", 0) > 0
-            return 3 if isinstance(failure, Differs) else 2 * (late and isinstance(failure, Misfit))
+        def progress(failure: Exception) -> tuple[bool, bool]:
+            stepped = getattr(failure, "steps", 0) + getattr(failure, "call", 0) > 1
+            return isinstance(failure, Differs), stepped and isinstance(failure, Misfit)
 
         failure = max(self.failures, key=progress)
         if isinstance(failure, NeurodecError):

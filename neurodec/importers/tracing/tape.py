@@ -201,7 +201,7 @@ class Tape:
             spanned = axis >= len(full) - whole_axes
             if any(self.runs_over(array, axis) for array in arrays):
                 if spanned:
-                    raise self._across()
+                    raise self.across()
                 outer.append(axis)
             elif not spanned and not any(np.diff(array, axis=axis).any() for array in arrays):
                 outer.append(axis)  # a repeat
@@ -218,7 +218,7 @@ class Tape:
         for group in groups:
             known = table[group[0]].max() >> FRAME_SHIFT > CONSTANT
             if known and len(set(windows[group].tolist())) < self.windows:
-                raise self._across()
+                raise self.across()
         frames = [tuple(self._frame(p, shape) for p in table[group[0]]) for group in groups]
         return Rows(order, outer_shape, shape, windows, groups, frames)
 
@@ -255,7 +255,7 @@ class Tape:
         shape = _without_batch(shape, self.windows)
         return self.add("select", shape, sources, pattern=pattern.copy(), at=self.place)
 
-    def _across(self) -> Misfit:
+    def across(self) -> Misfit:
         return Misfit(
             f"{self.place} works across the batch or across time, and a network sees one step of "
             "one window. Check that the example input is one step, with the batch axis first."
