@@ -19,7 +19,8 @@ _UPPER_EDGES_HZ = (500.0, 1000.0, 2000.0, 4400.0)
 _NOTCH_WIDTH_HZ = 2.0
 _MOST_NOTCHES = 10
 _RECOVERY_S = 0.05
-_CHUNK_SAMPLES = 1 << 14
+_BLOCK = 32
+_CHUNK_SAMPLES = 256 * _BLOCK
 _LARGEST_IN_MEMORY_BYTES = 1 << 29
 
 
@@ -44,15 +45,17 @@ class Conditioning:
 
 
 class Conditioner:
-    """Filters and decimates consecutive chunks. The result does not depend on their sizes.
+    """Filters and decimates consecutive blocks, of `block` output samples, any number at a time.
 
     A value that is not finite is replaced by its channel's last good one. `push` marks it, and
     the time that the filter takes to recover from it, so that no discharge is reported there.
     """
 
-    def __init__(self, conditioning: Conditioning, channel_count: int) -> None:
+    def __init__(self, conditioning: Conditioning, channel_count: int, block: int) -> None:
         self._conditioning = conditioning
-        self._state = np.zeros((len(conditioning.sections), 2, channel_count))
+        self._block, self._inputs = block, block * conditioning.step
+        self._matrix = _block_matrix(conditioning, self._inputs)
+        self._stacked = np.zeros((self._matrix.shape[1], channel_count))  # a block, then the state
         self._offset = np.full(channel_count, np.nan)  # each channel's first good value
         self._has_offsets = False
         self._last = np.zeros(channel_count)
@@ -62,7 +65,7 @@ class Conditioner:
 
     def push(self, chunk: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
         """The float32 output, and a mask of its spoilt values if there are any."""
-        values = chunk.astype(np.float64)
+        values = chunk.astype(np.float64, order="C")
         good = np.abs(values) < 1e30
         if not self._has_offsets:
             first = values[good.argmax(axis=0), np.arange(values.shape[1])]
@@ -73,14 +76,15 @@ class Conditioner:
         if self._position < self._recovered_at or not good.all():
             values, spoilt = self._bridge(values, good)
         self._last = values[-1]
-        filtered, self._state = dsp.sosfilt(
-            self._conditioning.sections, values, axis=0, zi=self._state
-        )
-        step = self._conditioning.step
-        kept = slice(-self._position % step, None, step)
         self._position += len(values)
-        output = np.ascontiguousarray(filtered[kept], np.float32)
-        return output, None if spoilt is None else spoilt[kept]
+        step = self._conditioning.step
+        output = np.empty((len(values) // step, values.shape[1]), np.float32)
+        for start in range(0, len(values), self._inputs):
+            self._stacked[: self._inputs] = values[start : start + self._inputs]
+            result = self._matrix @ self._stacked
+            output[start // step :][: self._block] = result[: self._block]
+            self._stacked[self._inputs :] = result[self._block :]
+        return output, None if spoilt is None else spoilt[::step]
 
     def _bridge(self, values: np.ndarray, good: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         rows = np.arange(len(values))[:, None]
@@ -94,19 +98,32 @@ class Conditioner:
         return held, samples < until
 
 
+def _block_matrix(conditioning: Conditioning, inputs: int) -> np.ndarray:
+    """The filter as one product: a block and the state, to the output and the next state.
+
+    On short blocks of many channels, that is several times faster than running the sections.
+    """
+    basis = np.eye(inputs + 2 * len(conditioning.sections))
+    state = basis[inputs:].reshape(-1, 2, len(basis))
+    output, state = dsp.sosfilt(conditioning.sections, basis[:inputs], axis=0, zi=state)
+    return np.vstack([output[:: conditioning.step], state.reshape(-1, len(basis))])
+
+
 def condition(
     signal: np.ndarray, channels: np.ndarray, conditioning: Conditioning
 ) -> tuple[np.ndarray, np.ndarray]:
     """The filtered channels, and which of their samples are spoilt by missing values."""
     output = scratch_array((-(-len(signal) // conditioning.step), len(channels)))
     spoilt = np.zeros(len(output), bool)
-    conditioner, done = Conditioner(conditioning, len(channels)), 0
-    for start in range(0, len(signal), _CHUNK_SAMPLES):
-        filtered, mask = conditioner.push(signal[start : start + _CHUNK_SAMPLES, channels])
-        output[done : done + len(filtered)] = filtered
+    conditioner, step = Conditioner(conditioning, len(channels), _BLOCK), conditioning.step
+    for start in range(0, len(output), _CHUNK_SAMPLES):
+        raw = signal[start * step : (start + _CHUNK_SAMPLES) * step, channels]
+        whole_blocks = np.pad(raw, ((0, -len(raw) % (_BLOCK * step)), (0, 0)), "edge")
+        filtered, mask = conditioner.push(whole_blocks)
+        count = min(_CHUNK_SAMPLES, len(output) - start)
+        output[start : start + count] = filtered[:count]
         if mask is not None:
-            spoilt[done : done + len(filtered)] = mask.any(axis=1)
-        done += len(filtered)
+            spoilt[start : start + count] = mask[:count].any(axis=1)
     return output, spoilt
 
 

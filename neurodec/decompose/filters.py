@@ -15,7 +15,7 @@ from neurodec.files import atomic_file, check_version, existing_file
 
 VERSION = 1
 _VERSION_KEY = "neurodec_filters_version"
-_GRID_ARRAYS = ("units", "channels", "weights", "thresholds", "ceilings", "templates")
+_GRID_ARRAYS = ("units", "channels", "weights", "thresholds", "ceilings", "templates", "covariance")
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +27,7 @@ class GridFilters:
     thresholds: np.ndarray  # a peak of a source is a discharge above this,
     ceilings: np.ndarray  # and an artefact above this
     templates: np.ndarray  # (units, samples, channels): action potentials, at the decimated rate
+    covariance: np.ndarray  # (channels, channels), of the filtered signal
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,6 +131,7 @@ def _is_consistent(filters: Filters) -> bool:
             and grid.weights.shape[::2] == grid.templates.shape[::2]
             and grid.weights.shape[::2] == (*grid.thresholds.shape, *grid.channels.shape)
             and grid.units.shape == grid.ceilings.shape == grid.thresholds.shape
+            and grid.covariance.shape == grid.channels.shape * 2
             and grid.channels.dtype.kind in "iu"
             and 0 <= grid.channels.min() <= grid.channels.max() < filters.channel_count
             and np.isfinite(grid.weights).all()

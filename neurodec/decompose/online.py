@@ -41,13 +41,13 @@ class Decomposer(ABC):
         self.used_channels = used_channels
         self.block_samples = block * conditioning.step
         self.muscles = muscles
-        self._conditioning = conditioning
+        self._conditioning, self._block = conditioning, block
         self.reset()
 
     def reset(self) -> None:
         """Forget all samples: the next one is sample 0."""
         self.settled = 0
-        self._conditioner = Conditioner(self._conditioning, self.channel_count)
+        self._conditioner = Conditioner(self._conditioning, self.channel_count, self._block)
         self._waiting = np.empty((0, self.channel_count))
         self._done = 0  # decimated samples
 
@@ -83,7 +83,6 @@ class Decomposer(ABC):
 class FilterDecomposer(Decomposer):
     def __init__(self, filters: Filters) -> None:
         self._filters = filters
-        self._block = max(1, round(_BLOCK_S * filters.conditioning.rate))
         grids = filters.grids
         self._memory = max(grid.weights.shape[1] for grid in grids) - 1
         self._order = np.argsort(filters.units)
@@ -101,7 +100,7 @@ class FilterDecomposer(Decomposer):
             filters.channel_count,
             filters.unit_count,
             np.concatenate([grid.channels for grid in grids]),
-            self._block,
+            max(1, round(_BLOCK_S * filters.conditioning.rate)),
             filters.muscles,
         )
 

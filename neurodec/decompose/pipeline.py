@@ -25,7 +25,12 @@ from neurodec.decompose.quality import firing_figures, pulse_to_noise, reference
 from neurodec.decompose.refinement import ARTEFACT_HEIGHT, FEWEST_DISCHARGES, Unit, aligned, fit
 from neurodec.decompose.reuse import replay, spike_trains
 from neurodec.decompose.separation import METHODS, SILHOUETTE, Accepted, Method, segments, separate
-from neurodec.decompose.tracking import check_comparable, template, tracking_figures
+from neurodec.decompose.tracking import (
+    channel_covariance,
+    check_comparable,
+    template,
+    tracking_figures,
+)
 from neurodec.errors import NeurodecError
 from neurodec.notes import note, progress
 from neurodec.signals.data import Recording, SpikeTrains
@@ -48,6 +53,7 @@ class _Found:
     linear: Unit  # its filter on the signal as recorded
     discharges: np.ndarray  # decimated samples
     template: np.ndarray
+    covariance: np.ndarray  # of its grid
 
 
 def decompose(
@@ -181,8 +187,9 @@ def _finish(
         linear = fit(whole, [train], conditioning.rate)[0]
     peaks = train + whole.extension - 1
     discharges = peaks[~spoilt[peaks]] - delay
-    shape = template(whole.signal, discharges, conditioning)
-    return _Found(grid, accepted, linear, discharges, shape)
+    covariance = channel_covariance(whole.signal)
+    shape = template(whole.signal, discharges, conditioning, covariance)
+    return _Found(grid, accepted, linear, discharges, shape, covariance)
 
 
 def _distinct(found: Sequence[_Found], rate: float) -> list[_Found]:
@@ -211,6 +218,7 @@ def _grid_filters(grid: int, channels: np.ndarray, found: Sequence[_Found]) -> G
         np.array([unit.threshold for unit in linear], np.float32),
         np.array([ARTEFACT_HEIGHT * unit.height for unit in linear], np.float32),
         np.array([each.template for each in own.values()]),
+        next(iter(own.values())).covariance.astype(np.float32),
     )
 
 

@@ -10,27 +10,39 @@ from neurodec.decompose.filters import Filters, GridFilters
 from neurodec.decompose.refinement import mean_waveform
 from neurodec.errors import NeurodecError
 
-LEAST_CORRELATION = 0.9
+LEAST_CORRELATION = 0.8
 _HALF_TEMPLATE_S = 0.02
-_LARGEST_SHIFT_S = 0.01
 
 
-def template(filtered: np.ndarray, train: np.ndarray, conditioning: Conditioning) -> np.ndarray:
-    """The spike-triggered average (samples, channels) of 40 ms around its own peak.
+def channel_covariance(filtered: np.ndarray) -> np.ndarray:
+    sample = filtered[:: len(filtered) // 16384 + 1].astype(np.float64)
+    return sample.T @ sample / len(sample)
 
-    Running the band-pass backwards over the average undoes the phase of the causal filter.
+
+def _spatial_whitening(covariance: np.ndarray) -> np.ndarray:
+    """Damps the broad patterns that all units share, without lifting the noise.
+
+    As recorded, the monopolar potentials of different units often correlate above 0.9.
+    """
+    values, vectors = np.linalg.eigh(covariance.astype(np.float64))
+    return vectors / np.sqrt(np.abs(values) + np.median(values) + 1e-9 * values[-1] + 1e-300)
+
+
+def template(
+    filtered: np.ndarray, train: np.ndarray, conditioning: Conditioning, covariance: np.ndarray
+) -> np.ndarray:
+    """The spike-triggered average (samples, channels) of 40 ms around its most distinctive part.
+
+    Running the high-pass backwards over the average undoes the phase of the causal filter.
     """
     half = round(_HALF_TEMPLATE_S * conditioning.rate)
     shape = mean_waveform(filtered, train, 3 * half, 4 * half)
     high_pass = dsp.butter(2, conditioning.band_hz[0], "high", fs=conditioning.rate, output="sos")
     shape = dsp.sosfilt(high_pass, shape[::-1], axis=0)[::-1]
-    peak = 2 * half + int(np.square(_local(shape)[2 * half : 4 * half]).sum(axis=1).argmax())
-    return shape[peak - half : peak + half + 1].astype(np.float32)
-
-
-def _local(shapes: np.ndarray) -> np.ndarray:
-    """Without what all channels share: in monopolar signals that is alike for every unit."""
-    return shapes - shapes.mean(axis=-1, keepdims=True)
+    energy = np.square(shape @ _spatial_whitening(covariance)).sum(axis=1)
+    smooth = np.convolve(energy, np.hanning(half // 2 * 2 + 1), "same")
+    centre = 2 * half + int(smooth[2 * half : 4 * half].argmax())
+    return shape[centre - half : centre + half + 1].astype(np.float32)
 
 
 @dataclass(frozen=True)
@@ -53,9 +65,8 @@ def check_comparable(earlier: Filters, channel_count: int, conditioning: Conditi
 
 def match_units(current: Filters, earlier: Filters) -> list[Match]:
     """Pair units of the same grid, from the most alike down to `LEAST_CORRELATION`, each once."""
-    shift = round(_LARGEST_SHIFT_S * current.conditioning.rate)
     scores = np.block(
-        [[correlations(grid, other, shift) for other in earlier.grids] for grid in current.grids]
+        [[correlations(grid, other) for other in earlier.grids] for grid in current.grids]
     )
     matches = []
     while scores.max() >= LEAST_CORRELATION:
@@ -74,14 +85,22 @@ def tracking_figures(current: Filters, earlier: Filters) -> dict[str, np.ndarray
     return {"tracked_unit": units, "tracked_correlation": scores}
 
 
-def correlations(first: GridFilters, second: GridFilters, shift: int) -> np.ndarray:
-    """The normalised 2-D cross-correlation (time by channel) of all pairs, at its best lag."""
+def correlations(first: GridFilters, second: GridFilters) -> np.ndarray:
+    """The normalised 2-D cross-correlation (time by channel) of all pairs, at its best lag.
+
+    The middle half of each template of `first` slides along those of `second`.
+    """
     _, own, other = np.intersect1d(first.channels, second.channels, return_indices=True)
     if len(own) < 2:
         return np.zeros((len(first.templates), len(second.templates)))
-    a, b = _local(first.templates[:, :, own]), _local(second.templates[:, :, other])
-    padded = np.pad(b, ((0, 0), (shift, shift), (0, 0)))
-    shifted = (padded[:, lag : lag + a.shape[1]] for lag in range(2 * shift + 1))
-    products = [np.tensordot(a, each, ((1, 2), (1, 2))) for each in shifted]
-    norms = np.outer(np.linalg.norm(a, axis=(1, 2)), np.linalg.norm(b, axis=(1, 2)))
-    return np.max(products, axis=0) / np.maximum(norms, np.finfo(np.float32).tiny)
+    covariances = first.covariance[np.ix_(own, own)], second.covariance[np.ix_(other, other)]
+    whitening = _spatial_whitening(sum(each / np.trace(each) for each in covariances))
+    a, b = first.templates[:, :, own] @ whitening, second.templates[:, :, other] @ whitening
+    length, middle = a.shape[1] // 2, a.shape[1] // 4
+
+    def stretch(shapes: np.ndarray, start: int) -> np.ndarray:
+        flat = shapes[:, start : start + length].reshape(len(shapes), -1)
+        return flat / (np.linalg.norm(flat, axis=1, keepdims=True) + 1e-300)
+
+    centred = stretch(a, middle)
+    return np.max([centred @ stretch(b, lag).T for lag in range(b.shape[1] - length + 1)], axis=0)
