@@ -103,6 +103,19 @@ REPAIRED = {
     "no v_reset": ({"n1/v_reset": None}, "No v_reset in node 'n1'"),
     "integers": ({"n1/r": np.full(4, 4), "n1/v_threshold": np.ones(4, np.uint8)}, "Integer"),
     "float64": ({"n0/weight": linear(4, 3).weight.astype(">f8")}, None),
+    "inner ends": (
+        {
+            "n1.input/type": "Input",
+            "n1.input/shape": [4],
+            "/node/edges": [
+                ["input", "n0"],
+                ["n0", "n1.input"],
+                ["n1.input", "n1"],
+                ["n1", "output"],
+            ],
+        },
+        "inner node 'n1.input'",
+    ),
     "unused node": ({"spare/type": "Scale", "spare/scale": [1.0]}, "node 'spare': left out"),
 }
 

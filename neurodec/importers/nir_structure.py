@@ -18,6 +18,13 @@ def read_graph(root: Tree, notes: list[str]) -> Graph:
         root = {"type": "NIRGraph", "nodes": {root["type"].lower(): root}, "edges": []}
     flat = _Flattener()
     top = flat.graph(root, "", 0)
+    # Some exporters flatten a nested graph and leave its ends in, as "lif.input" and "lif.output".
+    for ends, side in ((top.inputs, 1), (top.outputs, 0)):
+        inner = {edge[side] for edge in flat.edges if "." in edge[side]}
+        for name in [name for name in ends if name in inner]:
+            ends.remove(name)
+            flat.make_junction(name)
+            flat.repairs.setdefault("Values only pass through the inner {}.", []).append(name)
     for name in flat.junctions:
         flat.splice(name)
     notes += [text.format(nodes_named(names)) for text, names in flat.repairs.items()]
@@ -64,8 +71,7 @@ class _Flattener:
             if node.kind in ("Input", "Output"):
                 (ports.inputs if node.kind == "Input" else ports.outputs).append(name)
                 if depth:
-                    self.nodes[name] = Node("Scale", {"scale": np.ones(())})
-                    self.junctions.append(name)
+                    self.make_junction(name)
             ports.members[key] = _Ports([name], [name], {})
         self._connect(entry.get("edges", []), ports, where, list(children))
         return ports
@@ -100,6 +106,10 @@ class _Flattener:
             seen.add((starts[0], ends[0]))
             self.edges.append((starts[0], ends[0]))
         check_limit("edges", len(self.edges), where)
+
+    def make_junction(self, name: str) -> None:
+        self.nodes[name] = Node("Scale", {"scale": np.ones(())})
+        self.junctions.append(name)
 
     def splice(self, name: str) -> None:
         """Take a junction out, where direct edges say the same."""

@@ -85,16 +85,13 @@ def copied(value: Any, copies: dict[int, Any], keep_state: bool = False) -> Any:
         result = nn.Parameter(value.detach().clone(), value.requires_grad)
     elif isinstance(value, torch.Tensor):
         result = value.detach().clone()
-    elif isinstance(value, dict):
-        result = copy.copy(value)
-        for key, item in value.items():
-            result[key] = copied(item, copies, keep_state)
     elif isinstance(value, set):
         result = copy.copy(value)
-    elif isinstance(value, list | deque):
-        result = copy.copy(value)
-        for index, item in enumerate(value):
-            result[index] = copied(item, copies, keep_state)
+    elif isinstance(value, dict | list | deque):
+        result = copies[id(value)] = copy.copy(value)
+        for key, item in value.items() if isinstance(value, dict) else enumerate(value):
+            if (fresh := copied(item, copies, keep_state)) is not item:
+                result[key] = fresh
     elif isinstance(value, tuple):
         kind = type(value)
         norse_state = kind.__module__.startswith("norse.") and kind.__name__.endswith("State")

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import product
 from math import prod
@@ -43,8 +44,8 @@ def import_module(module: nn.Module, example: torch.Tensor, arguments: list[Any]
         convention, found = search.find()
         silent = found.silent
         for gain in _STRONGER:
-            if silent:
-                silent = silent & search.attempt(convention, gain).silent
+            with suppress(Crash):  # a module may insist on the range of its input
+                silent = silent and silent & search.attempt(convention, gain).silent
     if silent:
         found.network.notes.append(
             f"No input made {listed(sorted(silent))} fire, so only the membrane was checked there."
