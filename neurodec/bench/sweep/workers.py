@@ -4,14 +4,16 @@ Both yield each task's key with its result, or with the exception that ended its
 finish, nothing of theirs is running any more.
 """
 
+import logging
 import os
 import signal
 import threading
 import time
 import warnings
 from collections import deque
-from collections.abc import Callable, Generator, Mapping
+from collections.abc import Callable, Generator, Iterator, Mapping
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 from neurodec.errors import NeurodecError, import_extra
@@ -77,6 +79,21 @@ def _itself(value: Any) -> Any:
     return value
 
 
+@contextmanager
+def _without_tracebacks() -> Iterator[None]:
+    """Dask logs several when its scheduler goes, of which we give one message."""
+
+    def is_plain(record: logging.LogRecord) -> bool:
+        return not record.exc_info
+
+    logger = logging.getLogger("distributed.client")
+    logger.addFilter(is_plain)
+    try:
+        yield
+    finally:
+        logger.removeFilter(is_plain)
+
+
 def run_on_cluster(
     function: Callable[..., Any], tasks: Mapping[Key, Task], data: Mapping[str, Any], address: str
 ) -> Generator[tuple[Key, Any], None, None]:
@@ -89,7 +106,7 @@ def run_on_cluster(
             f"No Dask scheduler answers at {address} ({error}). Start one (dask scheduler), check "
             "the address, or leave out --scheduler to use this machine."
         ) from error
-    with client, warnings.catch_warnings():
+    with _without_tracebacks(), client, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sending large graph")
         if not client.nthreads():
             note(f"The cluster has no worker yet. Waiting for one: dask worker {address}")
