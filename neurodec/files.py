@@ -43,7 +43,12 @@ def existing_file(path: str | os.PathLike[str], what: str) -> Path:
 
 def check_version(found: Any, newest: int, source: object) -> None:
     """Refuse a stored format that this release does not know."""
-    if not isinstance(found, int) or not 1 <= found <= newest:
+    if type(found) is not int or found < 1:
+        raise NeurodecError(
+            f"{source} is damaged: its format version is {found!r}, which no release writes. "
+            "Copy it again, or make it anew."
+        )
+    if found > newest:
         raise NeurodecError(
             f"{source} has format version {found!r}, and this neurodec reads up to {newest}. "
             "Upgrade neurodec to open it."

@@ -132,7 +132,9 @@ class Benchmark:
         return Run(describe_machine(), model, data, target, precision)
 
     def _options(self, target: str, data: Windows | None = None) -> Options:
-        return Options(target, self.threads, data, self.model_name, self.network.step_s)
+        return Options(
+            target, self.threads, data, self.model_name, self.network.step_s, self.data_name
+        )
 
     def _open(self, run: Run, program: Program) -> Engine:
         engine = find_target(run.target).open_engine(program, self._options(run.target))

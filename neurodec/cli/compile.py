@@ -1,5 +1,6 @@
 """`neurodec compile`."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
@@ -46,6 +47,8 @@ def command(
     windows = open_windows(data, network, limit, fs, time_unit, events) if data else None
     prepared = prepare_targets(network, [target], precision, calibration)[target]
     settings = Options(target, data=windows, model_name=Path(model).name, step_s=network.step_s)
+    if data:
+        settings = replace(settings, data_name=data.name)
     manifest = write_artefact(network, prepared, output, settings)
     if json:
         print_json(manifest)

@@ -33,15 +33,11 @@ def open_windows(
     events: Path | None = None,
 ) -> "Windows":
     """Windows that fit `network`. A recording or spike trains go through its own front end."""
-    from neurodec.signals.data import Windows
+    from neurodec.decoders.frontend import windows_for
     from neurodec.signals.readers import read_data
     from neurodec.targets.engine import checked_input
 
-    data = read_data(path, fs=fs, time_unit=time_unit, events=events)
-    if not isinstance(data, Windows):
-        from neurodec.decoders.frontend import windows_for
-
-        data = windows_for(network, data)
+    data = windows_for(network, read_data(path, fs=fs, time_unit=time_unit, events=events))
     try:
         checked_input(data.x, ("batch", "time"), network.input_shape)
     except NeurodecError as error:

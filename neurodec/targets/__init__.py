@@ -20,6 +20,7 @@ class Options:
     data: "Windows | None" = None  # test windows for an artefact to carry
     model_name: str = "model"
     step_s: float | None = None  # the real duration of a step, where the model states it
+    data_name: str = "windows"
 
 
 @dataclass(frozen=True)

@@ -90,7 +90,7 @@ def write_bundle(program: Program, directory: Path, options: Options) -> dict[st
     model |= {"neurons": program.neuron_count, "weights": program.weight_count}
     if options.step_s:
         model["step_s"] = options.step_s
-    data = {"name": "random spikes" if options.data is None else "the bundle's windows"}
+    data = {"name": "random spikes" if options.data is None else options.data_name}
     description = {
         "format": FORMAT,
         "version": VERSION,
