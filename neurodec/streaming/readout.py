@@ -1,6 +1,7 @@
 """From the output of one window to a label and its confidence, or to a value."""
 
 import math
+import re
 from numbers import Real
 from typing import TYPE_CHECKING
 
@@ -16,6 +17,7 @@ Value = float | tuple[float, ...]
 Verdict = tuple[str | None, float | None, Value | None]  # label, confidence, value
 
 LONGEST_S = 60.0
+_REST = re.compile(r"rest(ing)?|neutral|relax(ed)?|idle|none|no.?(motion|movement|gesture)", re.I)
 
 
 def checked_setting(value: object, name: str, most: float, kind: str) -> float:
@@ -49,8 +51,8 @@ class Readout:
         self.forget()
         return None, None if self.continuous else 0.0, None
 
-    def judge(self, output: np.ndarray) -> Verdict:
-        """`output` is (time, outputs)."""
+    def judge(self, output: np.ndarray, no_discharge: bool = False) -> Verdict:
+        """`output` is (time, outputs). Of a window with `no_discharge`, only rest is believed."""
         sums = output.sum(axis=0, dtype=np.float64)
         totals = sums.tolist()
         if not math.isfinite(sum(totals)):
@@ -59,6 +61,8 @@ class Readout:
             values = self._smoothed(sums / len(output)).tolist()
             return None, None, values[0] if len(values) == 1 else tuple(values)
         if max(totals) == min(totals):  # as when the outputs are silent
+            return self.abstain()
+        if no_discharge and not _REST.fullmatch(self.classes[sums.argmax()]):
             return self.abstain()
         # Each class starts with one spike, so that a lone spike is no certainty.
         weights = sums + 1 if self._spiking else np.exp((sums - max(totals)) / len(output))

@@ -108,4 +108,5 @@ class Session:
         }
         details = "".join(f", {count:,} {what}" for what, count in counts.items() if count)
         signal_s = chain.sample_count / chain.front.fs
-        return f"{ending} after {signal_s:.3f} s of signal: {self._written:,} decisions{details}."
+        written = f"{self._written:,} decision{'s' * (self._written != 1)}"
+        return f"{ending} after {signal_s:.3f} s of signal: {written}{details}."
