@@ -2,6 +2,7 @@ from neurodec.cli import decoder_options as shared
 from neurodec.cli import options
 from neurodec.cli.inputs import open_model, prepare_targets
 from neurodec.cli.output import print_json
+from neurodec.notes import note
 
 
 def command(
@@ -51,6 +52,11 @@ def command(
         "precision": program.precision,
         "trained_on_this_data": was_learnt_from(network, source, windows),
     }
+    if scores["trained_on_this_data"]:
+        note(
+            "The model was trained on this data, so the score is optimistic. For an honest one, "
+            "use another recording, or the held-out score that train printed."
+        )
     if json:
         print_json(scores)
         return

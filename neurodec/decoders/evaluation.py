@@ -1,5 +1,6 @@
 """The scores of a model on labelled data, on any target. It needs no torch."""
 
+from dataclasses import replace
 from math import prod
 from typing import TYPE_CHECKING, Any
 
@@ -7,9 +8,8 @@ import numpy as np
 
 from neurodec.decoders.frontend import fingerprint, predicts_force, windows_for
 from neurodec.decoders.scores import class_scores, regression_scores
-from neurodec.decoders.selection import Selection, select
+from neurodec.decoders.selection import Selection, class_names, relabel, select
 from neurodec.errors import NeurodecError
-from neurodec.notes import note
 from neurodec.predictions import predict
 from neurodec.signals.data import Data, Windows
 from neurodec.targets.engine import Engine, checked_input
@@ -32,6 +32,11 @@ def labelled_windows(
 ) -> Windows:
     """The windows of `data` that have a target, once they are known to fit `network`."""
     windows = windows_for(network, select(data, selection or Selection()), warn=False)
+    if not network.classes and windows.y is not None and windows.classes:
+        # Such a model's outputs follow the file's own numbering, which a selection changes.
+        names = class_names(data) or ()
+        if windows.classes != names:
+            windows = replace(windows, y=relabel(windows.y, windows.classes, names), classes=names)
     x, y, trials = windows.x, windows.y, windows.trials
     checked_input(x, ("batch", "time"), network.input_shape)
     outputs = prod(network.output_shape)
@@ -77,13 +82,7 @@ def was_learnt_from(network: "Network", data: Data, windows: Windows) -> bool:
     seen = (network.decoder or {}).get("training", {}).get("data", [])
     trials = {-1} if windows.trials is None else set(windows.trials.tolist())
     mark = fingerprint(data) if seen else None
-    if not any(entry["fingerprint"] == mark and trials & set(entry["trials"]) for entry in seen):
-        return False
-    note(
-        "The model was trained on this data, so the score is optimistic. "
-        "For an honest one, use another recording, or the held-out score that train printed."
-    )
-    return True
+    return any(entry["fingerprint"] == mark and trials & set(entry["trials"]) for entry in seen)
 
 
 def score(engine: Engine, windows: Windows) -> dict[str, Any]:

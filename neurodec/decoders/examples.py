@@ -13,6 +13,7 @@ from neurodec.decoders.frontend import FrontEnd, Units
 from neurodec.decoders.selection import (
     Selection,
     class_names,
+    in_terms_of,
     keep_units,
     muscle_units,
     relabel,
@@ -87,6 +88,8 @@ class Examples(ABC):
         self, datasets: Sequence[Data], labels: Sequence[np.ndarray], base: "Network | None"
     ) -> None:
         names = [class_names(data) or () for data in datasets]
+        if base is not None:
+            names = [in_terms_of(named, base.classes or ()) for named in names]
         present = [[n[label] for label in np.unique(y)] for n, y in zip(names, labels, strict=True)]
         classes = tuple(dict.fromkeys(name for found in present for name in found))
         if base is not None:

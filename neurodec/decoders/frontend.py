@@ -17,7 +17,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from neurodec.decoders.selection import class_names, most_active_units, relabel
+from neurodec.decoders.selection import class_names, in_terms_of, most_active_units, relabel
 from neurodec.errors import NeurodecError
 from neurodec.files import check_version
 from neurodec.notes import note
@@ -155,7 +155,7 @@ class UnitStream:
 def read_frontend(network: "Network") -> tuple[FrontEnd | None, int]:
     """The front end that `network` carries, if any, and the steps of its windows."""
     stored = network.decoder
-    if stored is None:
+    if stored is None or not stored.keys() & {"version", "front_end"}:  # not written by train
         return None, 0
     check_version(stored.get("version"), DECODER_VERSION, "The model's front end")
     try:
@@ -279,13 +279,8 @@ def _with_model_classes(network: "Network", windows: Windows, warn: bool) -> Win
     if not network.classes or names is None or windows.y is None:
         return windows
     known = tuple(network.classes)
-    present = [names[label] for label in np.unique(windows.y) if label >= 0]
-    if windows.classes is None and not set(present) <= set(known):
-        return windows  # bare numbers, for a model with names, are its outputs in order
-    numbered = known == tuple(map(str, range(len(known))))
-    if numbered and not set(names) & set(known) and len(names) == len(known):
-        note("The model's classes have no names, so the data's are taken in their own order.")
-        return windows
+    names = in_terms_of(names, known)
+    present = dict.fromkeys(names[label] for label in np.unique(windows.y) if label >= 0)
     classes = (*known, *(name for name in present if name not in known))
     if warn and (absent := classes[len(known) :]):
         note(f"The model was not trained on {', '.join(absent)}, and will never predict that.")

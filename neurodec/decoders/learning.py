@@ -1,5 +1,7 @@
 """The training loop: backpropagation through time, or DECOLLE's local rule."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from math import ceil, cos, isfinite, pi
 
 import numpy as np
@@ -20,6 +22,19 @@ _WEIGHT_DECAY = 0.05
 _DIVERGED = 20  # times the first loss
 
 
+@contextmanager
+def seeded(settings: Settings) -> Iterator[None]:
+    """Set torch's seed and threads, and afterwards give the caller's back."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(settings.threads)
+    try:
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(settings.seed % (1 << 63))
+            yield
+    finally:
+        torch.set_num_threads(threads)
+
+
 def schedule(pool: Pool, settings: Settings) -> tuple[int, int]:
     """The windows in a batch and the number of updates."""
     batch, updates = _BUDGETS[settings.architecture]
@@ -29,8 +44,8 @@ def schedule(pool: Pool, settings: Settings) -> tuple[int, int]:
     return batch, max(min(updates, 200 * an_epoch), _FEWEST_EPOCHS * an_epoch)
 
 
-def fit(decoder: Decoder, pool: Pool, settings: Settings, resume: bool, title: str) -> float:
-    """Train `decoder` in place, from its own weights if `resume`. Returns the final loss."""
+def fit(decoder: Decoder, pool: Pool, settings: Settings, resume: bool, title: str) -> None:
+    """Train `decoder` in place, from its own weights if `resume`."""
     random = np.random.default_rng(settings.seed)
     network = Unrolled(decoder, pool.draw(256, random)[0].swapaxes(0, 1), settings)
     objective = _Objective(pool.targets, len(decoder.layers))
@@ -60,7 +75,6 @@ def fit(decoder: Decoder, pool: Pool, settings: Settings, resume: bool, title: s
     objective.rescale_read_outs(decoder, to_real_units=True)
     if not all(parameter.isfinite().all() for parameter in decoder.parameters()):
         _check_loss([*losses, np.nan], updates, settings)
-    return float(np.mean(losses[-20:]))
 
 
 def _check_loss(losses: list[float], updates: int, settings: Settings) -> None:

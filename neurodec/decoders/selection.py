@@ -8,6 +8,7 @@ from typing import TypeVar
 import numpy as np
 
 from neurodec.errors import NeurodecError
+from neurodec.notes import note
 from neurodec.signals.data import Data, SpikeTrains, Windows
 
 SomeData = TypeVar("SomeData", bound=Data)
@@ -45,6 +46,25 @@ def relabel(labels: np.ndarray, names: Sequence[str], onto: Sequence[str]) -> np
     position = {name: index for index, name in enumerate(onto)}
     table = np.array([*(position.get(name, -1) for name in names), -1], np.int32)
     return table[np.where(labels < 0, len(names), labels.astype(np.int32))]
+
+
+def in_terms_of(names: Sequence[str], known: Sequence[str]) -> tuple[str, ...]:
+    """The data's class names as a model spells them.
+
+    Letter case does not matter. Where only one side has names, numbers stand for positions.
+    """
+
+    def numbers(classes: Sequence[str]) -> bool:
+        return all(name.isdecimal() for name in classes)
+
+    if numbers(names) and not any(name.isdecimal() for name in known):
+        return tuple(known[int(name)] if int(name) < len(known) else name for name in names)
+    in_order = list(known) == [str(label) for label in range(len(names))]
+    if in_order and not any(name.isdecimal() for name in names):
+        note("The model's classes have no names, so the data's are taken in their own order.")
+        return tuple(known)
+    spelling = {name.casefold(): name for name in known}
+    return tuple(name if name in known else spelling.get(name.casefold(), name) for name in names)
 
 
 def _find(asked: Sequence[str], known: Iterable[str], what: str) -> list[str]:

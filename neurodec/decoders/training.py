@@ -6,14 +6,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from neurodec.decoders.evaluation import decide
+from neurodec.decoders.evaluation import decide, was_learnt_from
 from neurodec.decoders.examples import Examples, collect_examples
-from neurodec.decoders.frontend import DECODER_VERSION, FrontEnd, fingerprint
+from neurodec.decoders.frontend import DECODER_VERSION, FrontEnd, fingerprint, read_frontend
 from neurodec.decoders.scores import class_scores, regression_scores
 from neurodec.decoders.selection import Selection
 from neurodec.decoders.settings import Settings
 from neurodec.decoders.splits import Fold, make_folds
 from neurodec.errors import NeurodecError, import_extra
+from neurodec.notes import note
 from neurodec.signals.data import Data, Windows
 
 if TYPE_CHECKING:
@@ -73,6 +74,9 @@ def train(
     ]
     if base is not None and base.decoder is not None:
         seen = base.decoder["training"]["data"] + seen
+        for data in datasets:
+            if was_learnt_from(base, data, held_out):
+                note("The model of --from has seen the held-out data, so its score is optimistic.")
     entry = {
         "version": DECODER_VERSION,
         "front_end": frontend and frontend.to_dict(),
@@ -95,8 +99,6 @@ def train(
 
 
 def _inherit(settings: Settings, selection: Selection, base: "Network") -> Settings:
-    from neurodec.decoders.frontend import read_frontend
-
     read_frontend(base)  # checks the version
     if base.decoder is None or "training" not in base.decoder:
         raise NeurodecError(
@@ -132,13 +134,11 @@ def _fit(
     examples: Examples, fold: Fold, settings: Settings, base: "Network | None", title: str
 ) -> tuple["Decoder", FrontEnd | None, np.ndarray, np.ndarray]:
     """A module and its front end, then its read-outs and its input for the held-out windows."""
-    torch = import_extra("torch", "train", "Training")
+    import_extra("torch", "train", "Training")
     import_extra("snntorch", "train", "Training")
-    from threadpoolctl import threadpool_limits
-
     from neurodec.decoders.architectures import Decoder, run_read_outs
     from neurodec.decoders.export import restore_weights
-    from neurodec.decoders.learning import fit
+    from neurodec.decoders.learning import fit, seeded
 
     frontend = examples.fit_frontend(fold.train)
     pool = examples.pool(frontend, fold.train, settings.seed)
@@ -150,8 +150,7 @@ def _fit(
             f"data needs {shape} to {(outputs,)}. Give data like that which it was trained on."
         )
     x = read_outs = np.zeros(0)
-    with torch.random.fork_rng(devices=[]), threadpool_limits(settings.threads):
-        torch.manual_seed(settings.seed % (1 << 63))
+    with seeded(settings):
         module = Decoder(shape, outputs, settings, channels)
         if base is not None:
             restore_weights(module, base)
