@@ -1,0 +1,83 @@
+"""Follows each guide word for word: saves the files that it names, and runs its commands."""
+
+import json
+import os
+import re
+import subprocess
+import sys
+from importlib.util import find_spec
+from pathlib import Path
+
+import numpy as np
+from support import need, need_target
+
+DOCS = Path(__file__).parents[1] / "docs"
+
+
+def follow(guide, folder):
+    """The standard output of each command, by the command's text."""
+    text, outputs, end = (DOCS / "guides" / guide).read_text(encoding="utf-8"), {}, 0
+    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+    for block in re.finditer(r"```(\w+)\n(.*?)```", text, re.DOTALL):
+        prose, end = text[end : block.start()], block.end()
+        if block[1] == "python":
+            (folder / re.findall(r"this as\s+`([^`]+)`", prose)[-1]).write_text(block[2])
+            continue
+        for line in block[2].splitlines():
+            ran = subprocess.run(
+                ["sh", "-c", line],
+                cwd=folder,
+                env=os.environ | {"PATH": path},
+                capture_output=True,
+                text=True,
+            )
+            assert ran.returncode == 0, f"{line}\n{ran.stdout}\n{ran.stderr}"
+            outputs[line] = ran.stdout
+    return outputs
+
+
+def runs(results):
+    return {run["target"]: run for run in json.loads(results.read_text())["runs"]}
+
+
+def test_compile_a_model(tmp_path):
+    need(find_spec("snntorch") and find_spec("norse"), "snnTorch and Norse")
+    need_target("lava")
+    outputs = follow("compile-a-model.md", tmp_path)
+    assert "32 of 32 windows are snnTorch's own" in outputs["python convert.py"]
+    expected = np.load(tmp_path / "snntorch.npy")
+    assert expected.sum() > 100
+    np.testing.assert_array_equal(np.load(tmp_path / "out.npy"), expected)
+    assert (tmp_path / "firmware" / "Makefile").exists()
+
+
+def test_jetson_edp(tmp_path):
+    follow("jetson-edp.md", tmp_path)
+    merged = runs(tmp_path / "report" / "results.json")
+    board, laptop = merged["bundle (C)"], merged["native"]
+    assert board["figures"]["accuracy"]["value"] == laptop["figures"]["accuracy"]["value"] > 0.7
+    assert board["data"]["name"] == laptop["data"]["name"]
+    assert "edp_js" in board["figures"] | board["absent"]
+
+
+def test_emg_to_loihi(tmp_path):
+    need(find_spec("snntorch"), "snnTorch")
+    need_target("lava")
+    outputs = follow("emg-to-loihi.md", tmp_path)
+    scores = [text for line, text in outputs.items() if line.startswith("neurodec evaluate")]
+    in_float, on_loihi = (float(re.search(r"accuracy ([\d.]+)%", text)[1]) for text in scores)
+    assert in_float > 55 and abs(on_loihi - in_float) < 5  # chance is 33%
+    assert runs(tmp_path / "results" / "results.json")["loihi1"]["figures"]["edp_js"]["value"] > 0
+
+
+def test_every_link_in_the_docs_leads_somewhere():
+    def anchors(page):
+        titles = re.findall(r"^#+ (.+)$", page.read_text(encoding="utf-8"), re.MULTILINE)
+        return {re.sub(r"[^\w\- ]", "", title.lower()).replace(" ", "-") for title in titles}
+
+    for page in [DOCS.parent / "README.md", *DOCS.rglob("*.md")]:
+        for link in re.findall(r"\]\((?!https?:)([^)]+)\)", page.read_text(encoding="utf-8")):
+            name, _, anchor = link.partition("#")
+            target = page.parent / name if name else page
+            assert target.exists(), f"{page.name}: {link}"
+            assert not anchor or anchor in anchors(target), f"{page.name}: {link}"
