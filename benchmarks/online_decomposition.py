@@ -15,6 +15,7 @@ from decomposition import real_recording, split
 from scipy.signal import iirnotch
 
 from neurodec.decompose.agreement import best_match, compare
+from neurodec.decompose.filters import GridFilters
 from neurodec.decompose.muscles import neural_drive
 from neurodec.decompose.network_export import Shape
 from neurodec.decompose.online import Decomposer, FilterDecomposer, open_decomposer
@@ -25,7 +26,6 @@ from neurodec.signals.simulate import simulate_emg
 
 CALIBRATION_S = 20
 SIZES = [(120, 20), (80, 20), (40, 20), (20, 20), (120, 5), (120, 10), (120, 40)]
-UNITS_IN_SIZES = 3
 
 
 @dataclass(frozen=True)
@@ -111,45 +111,54 @@ def score_network(data: Case, shape: Shape, single_output: bool = False) -> None
         score(label, open_decomposer(path), data, shape.step)
 
 
-def compare_methods(with_network: bool) -> None:
-    for data in map(case, ("simulated", "real")):
-        print(f"{data.name}; calibrated on the first {CALIBRATION_S} s, scored on the rest")
-        score("filters", FilterDecomposer(data.calibrated.filters), data)
-        if with_network:
-            score_network(data, Shape())
+def some_units(data: Case, count: int) -> Case:
+    """`count` units, from the lowest pulse-to-noise ratio to the highest: training is slow."""
+    trains, (grid,) = data.calibrated.trains, data.calibrated.filters.grids
+    ranked = [unit for unit in np.argsort(trains.quality["pnr_db"]) if len(data.expected[unit])]
+    chosen = np.sort(np.array(ranked)[np.linspace(0, len(ranked) - 1, count).round().astype(int)])
+    kept = np.isin(trains.units, chosen)
+    units = np.searchsorted(chosen, trains.units[kept])
+    trains = replace(trains, samples=trains.samples[kept], units=units, unit_count=count)
+    filters = replace(data.calibrated.filters, grids=(with_units(grid, chosen),))
+    calibrated = replace(data.calibrated, trains=trains, filters=filters)
+    return replace(data, calibrated=calibrated, expected=[data.expected[unit] for unit in chosen])
+
+
+def with_units(grid: GridFilters, chosen: np.ndarray) -> GridFilters:
+    arrays = {name: getattr(grid, name)[chosen] for name in ("weights", "thresholds", "ceilings")}
+    return replace(grid, units=np.arange(len(chosen)), **arrays)
+
+
+def score_filters(data: Case) -> None:
+    print(f"{data.name}; calibrated on the first {CALIBRATION_S} s, scored on the rest")
+    score("filters", FilterDecomposer(data.calibrated.filters), data)
+
+
+def all_filters() -> None:
+    for kind in ("simulated", "real"):
+        score_filters(case(kind))
+
+
+def network() -> None:
+    for kind in ("simulated", "real"):
+        data = some_units(case(kind), 6)
+        score_filters(data)
+        score_network(data, Shape())
 
 
 def sizes() -> None:
-    data = case("simulated")
-    trains = data.calibrated.trains
-    ranks = np.linspace(0, trains.unit_count - 1, UNITS_IN_SIZES).round().astype(int)
-    chosen = np.sort(np.argsort(trains.quality["pnr_db"])[ranks])
-    kept = np.isin(trains.units, chosen)
-    units = np.searchsorted(chosen, trains.units[kept])
-    given = replace(trains, samples=trains.samples[kept], units=units, unit_count=len(chosen))
-    few = replace(
-        data,
-        calibrated=decompose(data.calibration, given=given),
-        expected=[data.expected[unit] for unit in chosen],
-    )
-    for unit, train in enumerate(split(few.calibrated.trains)):
-        shift = best_match(train, [few.expected[unit]], trains.fs)[1].delay
-        few.expected[unit] = few.expected[unit] + shift
-    print(f"{data.name}; the units of the lowest, median and highest pulse-to-noise ratio")
-    score("filters", FilterDecomposer(few.calibrated.filters), few)
-    score_network(few, Shape(), single_output=True)
+    data = some_units(case("simulated"), 3)
+    score_filters(data)
     for window, step in SIZES:
-        score_network(few, Shape(window, step))
+        score_network(data, Shape(window, step))
+    score_network(data, Shape(), single_output=True)
 
 
 def load() -> None:
     """Six grids, each with a copy of one simulated grid's signal, filters and ten mains notches."""
     data, copies, units = case("simulated"), 6, 17
     filters, fs = data.calibrated.filters, data.recording.fs
-    grid = filters.grids[0]
-    own = np.arange(units) % len(grid.units)
-    names = ("weights", "thresholds", "ceilings")
-    grid = replace(grid, **{name: getattr(grid, name)[own] for name in names})
+    grid = with_units(filters.grids[0], np.arange(units) % filters.unit_count)
     grids = tuple(
         replace(grid, grid=n, units=np.arange(units) + n * units, channels=grid.channels + 64 * n)
         for n in range(copies)
@@ -177,12 +186,7 @@ def load() -> None:
 
 
 def main() -> None:
-    parts = {
-        "filters": lambda: compare_methods(with_network=False),
-        "load": load,
-        "network": lambda: compare_methods(with_network=True),
-        "sizes": sizes,
-    }
+    parts = {"filters": all_filters, "load": load, "network": network, "sizes": sizes}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help="filters and load by default; network, sizes")
     chosen = parser.parse_args().parts or ["filters", "load"]
