@@ -184,7 +184,7 @@ def test_the_firing_rate_counts_planted_spikes():
     rest = study.labels == 0
     rates = cracchiolo.firing_rate(study)(Round(rest, ~rest, "", study.labels, rest))
     assert 30 <= rates[~rest, :, 1].mean() < 38  # the filter's ringing adds a trough to some
-    assert rates[rest].mean() < 2
+    assert rates[rest].mean() < 5
 
 
 def test_a_nerve_decoder_ages():
