@@ -174,9 +174,10 @@ def test_a_flat_channel_is_named_once(network, caplog):
     assert decisions[0].label == "open"
 
 
-def test_no_discharge_can_only_mean_rest(tmp_path):
+def test_an_input_without_spikes_can_only_mean_rest(tmp_path):
     silence, bias = np.zeros((500, 3)), np.array([9.0, 0, 0])
     assert {d.label for d in decide(unit_decoder(tmp_path, 3, bias=bias), silence)} == {None}
+    assert {d.label for d in decide(emg_decoder(tmp_path, bias=bias), emg(1) / 1e4)} == {None}
     resting = unit_decoder(tmp_path, 3, bias=bias, classes=("Rest", "a", "b"))
     assert {d.label for d in decide(resting, silence)} == {"Rest"}
 

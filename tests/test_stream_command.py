@@ -88,7 +88,8 @@ def read_until(descriptor, words):
     text = b""
     while words not in text:
         assert select.select([descriptor], [], [], DEADLINE_S)[0], text
-        assert (more := os.read(descriptor, 1 << 16)), text
+        more = os.read(descriptor, 1 << 16)
+        assert more, text
         text += more
     return text.decode(errors="replace")
 

@@ -214,7 +214,6 @@ class Chain:
         else:
             # One window a call: some targets round by the size of the batch.
             output = self._engine.run(window.reshape(self._window_shape))
-            no_discharge = front.makes_discharges and not window.any()
-            verdict = self.readout.judge(output.reshape(len(window), -1), no_discharge)
+            verdict = self.readout.judge(output.reshape(len(window), -1), not window.any())
             self.fault = None
         return seen_s, (self._due - front.first_sample(end)) / front.fs, verdict

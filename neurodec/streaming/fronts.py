@@ -24,7 +24,6 @@ class Front(ABC):
 
     lookahead_samples = 0
     block_samples = 1
-    makes_discharges = True  # the frames count those of motor units
     takes_discharges = False  # a channel is a motor unit, and a value is a count
 
     def __init__(self, clock: Clock, window_steps: int, channel_count: int) -> None:
@@ -54,8 +53,6 @@ class Front(ABC):
 
 
 class EncodedSignal(Front):
-    makes_discharges = False
-
     def __init__(self, encoder: Encoder, window_steps: int) -> None:
         super().__init__(encoder.clock, window_steps, encoder.channel_count)
         self._encoder = EncoderStream(encoder, window_steps)

@@ -51,8 +51,8 @@ class Readout:
         self.forget()
         return None, None if self.continuous else 0.0, None
 
-    def judge(self, output: np.ndarray, no_discharge: bool = False) -> Verdict:
-        """`output` is (time, outputs). Of a window with `no_discharge`, only rest is believed."""
+    def judge(self, output: np.ndarray, silent_input: bool) -> Verdict:
+        """`output` is (time, outputs). Of an input with no spike, only rest is believed."""
         sums = output.sum(axis=0, dtype=np.float64)
         totals = sums.tolist()
         if not math.isfinite(sum(totals)):
@@ -62,7 +62,7 @@ class Readout:
             return None, None, values[0] if len(values) == 1 else tuple(values)
         if max(totals) == min(totals):  # as when the outputs are silent
             return self.abstain()
-        if no_discharge and not _REST.fullmatch(self.classes[sums.argmax()]):
+        if silent_input and not _REST.fullmatch(self.classes[sums.argmax()]):
             return self.abstain()
         # Each class starts with one spike, so that a lone spike is no certainty.
         weights = sums + 1 if self._spiking else np.exp((sums - max(totals)) / len(output))

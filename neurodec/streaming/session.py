@@ -65,7 +65,7 @@ class Session:
                     self._drop("late samples", 1)
                 elif self._lossless or sink.takes(chunk.arrival):
                     waited_s = time.perf_counter() - decided
-                    sink.write(to_line(decision, chain.readout.continuous, waited_s), chunk.arrival)
+                    sink.write(to_line(decision, chain.readout.continuous, waited_s))
                     self._written += 1
                     self._rejected += decision.label is None and decision.value is None
                     self._trouble = None

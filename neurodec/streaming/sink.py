@@ -36,7 +36,7 @@ class Sink:
         self._descriptor: int | None = None
         self._is_pipe = self._behind = False
         self._written = 0
-        self._unread: deque[tuple[int, float]] = deque(maxlen=_MOST_TRACKED)  # last byte, arrival
+        self._unread: deque[tuple[int, float]] = deque(maxlen=_MOST_TRACKED)  # first byte, arrival
         if sys.stdout is None:
             raise ConsumerGone
         sys.stdout.flush()
@@ -49,7 +49,7 @@ class Sink:
         )
 
     def takes(self, arrival: float) -> bool:
-        """Whether the consumer keeps up. One that fell behind gets nothing until it catches up."""
+        """Whether to write a line now. A consumer that fell behind has to catch up first."""
         if self._descriptor is None:
             return True
         now = time.perf_counter()
@@ -62,15 +62,17 @@ class Sink:
         else:
             patience_s = 0.0 if self._behind else arrival + self._max_delay_s - now
             self._behind = not self._has_room(max(0.0, patience_s))
+        if not self._behind:
+            self._unread.append((self._written + 1, arrival))
         return not self._behind
 
-    def write(self, line: str, arrival: float) -> None:
+    def write(self, line: str) -> None:
+        """Wait for the consumer, however long that takes."""
         if self._descriptor is None:
             sys.stdout.write(line)
             return
         data = line.encode()
         self._written += len(data)
-        self._unread.append((self._written, arrival))
         try:
             while data:
                 data = data[os.write(self._descriptor, data) :]
