@@ -1,9 +1,9 @@
 """Each paper's headline figure beside ours, with a control that must score chance.
 
-Ours are on simulated or different data, as none of the papers' recordings is public. They show
+Ours are on simulated or different data, not on the papers' own recordings. They show
 that a method runs as described, and not that it matches or beats the paper.
 
-    python benchmarks/papers.py                   all of them, on small simulations
+    python benchmarks/papers.py                   small simulations; Wen's takes half the time
     python benchmarks/papers.py grison --full     one paper, at the size of its protocol
 """
 
