@@ -101,6 +101,18 @@ REFUSED = {
     "changes with time": (lambda: after_linear(Fading(), hidden()), "the same at every step"),
     "no memory": (Forgetful, "'lif' (Leaky) starts from rest at every call"),
     "one state twice": (lambda: after_linear(n := hidden(), nn.Linear(4, 4), n), "on one state"),
+    "NaN membrane": (
+        lambda: after_linear(snn.Leaky(0.8, torch.inf, init_hidden=True)),
+        "reset_mechanism='none'",
+    ),
+    "relu of negated spikes": (
+        lambda: after_linear(hidden(), Apply(lambda x: torch.relu(0.5 - x))),
+        "relu on values other than spikes",
+    ),
+    "einsum of two signals": (
+        lambda: after_linear(Apply(lambda x: torch.einsum("bi,bi->bi", x, x)), hidden()),
+        "einsum as 'bi,bi->bi'",
+    ),
     "NaN": (diverged, "'0' has NaN"),
     "half": (lambda: after_linear(hidden()).half(), "module.float()"),
     "wrong shape": (lambda: nn.Sequential(nn.Linear(5, 4), hidden()), "shape (1, 4)"),

@@ -107,6 +107,18 @@ SINGLE_STEP = {
     "doubled": (LINE, lambda: pair(lambda m, x: m.p(1 - (x + x) / 3 + torch.neg(m.a(x))))),
     "shared weights": (LINE, lambda: pair(lambda m, x: m.q(m.a(m.p(m.a(x)))))),
     "linear read-out": (LINE, lambda: pair(lambda m, x: m.p(m.a(x)) @ m.b.weight.T + m.b.bias)),
+    "einsum": (
+        LINE,
+        lambda: pair(
+            lambda m, x: torch.einsum(
+                "oi,...i->...o", m.b.weight, m.p(torch.einsum("ab,bc->ac", (x, m.a.weight)))
+            )
+        ),
+    ),
+    "relu of spikes, as in Norse's ConvNet": (
+        IMAGE,
+        lambda: image(lambda m, x: m.q(F.relu(2 * F.max_pool2d(m.p(m.a(x)), 2).flatten(1)))),
+    ),
     "in place": (LINE, lambda: pair(in_place)),
     "feedback over two layers": (LINE, lambda: pair(feedback)),
     "pipeline": (LINE, lambda: pair(pipeline)),

@@ -1,7 +1,8 @@
 """What each torch function that computes something adds to the tape."""
 
+import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import prod
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 import torch
 
 from neurodec.importers.tracing.tape import (
+    FRAME_SHIFT,
     Frame,
     Mark,
     OverTime,
@@ -147,6 +149,42 @@ def _linear(call: Call) -> Mark:
     return _layer(call, shadow, "linear", (len(weight),), weight=weight, bias=bias)
 
 
+def _einsum(call: Call) -> Mark:
+    """Only as another way to write `x @ weight` or `x @ weight.T`."""
+    equation, *values = call.operands
+    values = list(values[0]) if len(values) == 1 and isinstance(values[0], list | tuple) else values
+    terms = re.split(",|->", str(equation).replace(" ", ""))
+    if len(values) == 2 and len(terms) == 3:
+        first = 0 if call.shadow(values[0]) is not None else 1
+        x, matrix, result = terms[first], terms[1 - first], terms[2]
+        summed, kept = x[-1:], result[-1:]
+        letters = x.replace("...", ".") + kept
+        if x[:-1] == result[:-1] and len(set(letters)) == len(letters):
+            for name, order in (("matmul", summed + kept), ("linear", kept + summed)):
+                if matrix == order:
+                    operands = [values[first], values[1 - first]]
+                    return _linear(replace(call, name=name, operands=operands))
+    raise call.refusal(f"calls einsum as {equation!r}, not as a matrix on the last axis")
+
+
+def _relu(call: Call) -> Mark:
+    """It changes nothing in spikes, where Norse's own models apply it."""
+    shadow = call.only_input()
+    frames = [call.tape.frames[n] for n in np.unique(shadow.numpy() >> FRAME_SHIFT)]
+    seen = set(frames)
+    for frame in frames:
+        if frame.kind == "scale":
+            keeps_sign = min(frame.details["scale"].min(), frame.details["shift"].min()) >= 0
+        else:
+            keeps_sign = frame.kind in ("zero", "spikes", "select", "sum", "max_pool", "avg_pool")
+        if not keeps_sign:
+            raise call.refusal("calls relu on values other than spikes")
+        if frame.kind != "spikes":
+            frames += [operand for operand in frame.operands if operand not in seen]
+            seen.update(frame.operands)
+    return shadow if call.result is call.operands[0] else shadow.clone()
+
+
 def _each_axis(value: Any, axes: int) -> tuple[int, ...]:
     counts = tuple(int(count) for count in np.atleast_1d(value))
     return (counts * axes)[:axes]
@@ -242,4 +280,6 @@ ARITHMETIC: dict[str, Callable[[Call], Mark]] = {
         for axes in (1, 2)
     },
     "batch_norm": _batch_norm,
+    "einsum": _einsum,
+    "relu": _relu,
 }

@@ -14,16 +14,25 @@ from neurodec.importers.tracing.outputs import Output
 from neurodec.targets.reference import NeuronState, initial_state, layer_input
 
 _TOLERANCE = 1e-4  # of the magnitudes that went into a value; float32 rounds at 6e-8
+_OVERFLOWING = 1e30  # from here on, a module may reach infinity a little before its import does
 
 
 class Differs(NeurodecError):
     def __init__(self, place: str, what: str, step: int, wrong: np.ndarray, *pair: np.ndarray):
         index = tuple(np.argwhere(wrong)[0])
         expected, found = (float(values[index]) for values in pair)
+        remedy = (
+            "Check that the module is at rest, does the same at every step, and has no noise or "
+            "neuron rule of its own."
+        )
+        if np.isnan(expected):
+            remedy = (
+                "Subtracting an infinite threshold does that: for a neuron that never fires, give "
+                "reset_mechanism='none'."
+            )
         super().__init__(
             f"{place} differs from its import: at step {step}, element {index[1]} of its {what} is "
-            f"{expected:.6g} in the module and {found:.6g} in the network. Check that the module "
-            "is at rest, does the same at every step, and has no noise or neuron rule of its own."
+            f"{expected:.6g} in the module and {found:.6g} in the network. {remedy}"
         )
 
 
@@ -84,7 +93,7 @@ class _Judge:
         typical = np.abs(total).mean(axis=1, keepdims=True)
         self.magnitude = np.maximum(self.magnitude, np.abs(state.peak) + typical)
         allowed = _TOLERANCE * self.magnitude
-        self.excused |= ~np.isfinite(voltage)
+        self.excused |= ~np.isfinite(voltage) & ~(self.magnitude < _OVERFLOWING)
         if neurons.threshold is not None:
             self.excused |= np.abs(state.peak - neurons.threshold) <= allowed
         found = state.peak if population.model.reset == "zero_late" else state.voltage

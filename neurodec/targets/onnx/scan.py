@@ -74,7 +74,7 @@ def _scan_negated(graph: Builder, neurons: Neurons, total: str, state: State) ->
     """Reset to zero in one operator: for the negated voltage it is a ThresholdedRelu."""
     assert neurons.threshold is not None
     # v <= threshold exactly where -v is above the float that comes before -threshold.
-    floor = float(np.nextafter(-neurons.threshold[0], np.float32(-np.inf)))
+    floor = float(np.nextafter(-neurons.threshold[0], np.finfo(np.float32).min))
     late = neurons.reset == "zero_late"
 
     def step(body: Builder, frames: list[str], inner: list[State]) -> list[str]:
