@@ -120,7 +120,8 @@ def faulty_channels(signal: np.ndarray) -> dict[int, str]:
         missing += (~good[frames]).sum(axis=0)
         present += int(frames.sum())
     if present < 0.5 * len(signal):
-        missing, present = sum((~np.isfinite(chunk)).sum(axis=0) for chunk in chunks), len(signal)
+        missing = np.sum([(~np.isfinite(chunk)).sum(axis=0) for chunk in chunks], axis=0)
+        present = len(signal)
     for chunk in chunks:
         at_limit += ((chunk == low) | (chunk == high)).sum(axis=0)
     faults = {

@@ -105,7 +105,7 @@ class NetworkDecomposer(Decomposer):
                 continue
             emg = np.ascontiguousarray(signal[end : end + window].T[None])
             active = self._session.run(None, {"emg": emg})[0][0] > 0.5
-            active &= ~by_grid[end : end + window].any(axis=0)[self._about.unit_grids]
+            active &= ~by_grid[end : end + window, self._about.unit_grids].any(axis=0)
             # A discharge on the border of two steps shows in both, and counts once.
             fired[row] = active & ~self._active
             self._active = active

@@ -31,6 +31,25 @@ _MIXED_SHARE = 0.5
 _FEWEST_BATCHES = 20
 
 
+class Head(nn.Module):
+    """The layers that each unit has to itself."""
+
+    def __init__(self, feature_length: int, hop: int) -> None:
+        super().__init__()
+        self.feature_length, self.hop = feature_length, hop
+        self.third = nn.Conv1d(_WIDTH, _WIDTH, 3)
+        self.fourth = nn.Conv1d(_WIDTH, _LAST_WIDTH, 3)
+        self.hidden = nn.Linear(_LAST_WIDTH * feature_length, _HIDDEN)
+        self.last = nn.Linear(_HIDDEN, 1)
+        self.layers = (self.third, self.fourth, self.hidden, self.last)
+
+    def forward(self, shared: torch.Tensor) -> torch.Tensor:
+        features = functional.max_pool1d(self.fourth(self.third(shared).relu()), 2).relu()
+        features = functional.dropout(features, _DROPOUT, self.training)
+        windows = features.unfold(2, self.feature_length, self.hop).transpose(1, 2).flatten(2)
+        return self.last(self.hidden(windows).relu())
+
+
 class Trunk(nn.Module):
     """Two convolutions and a pooling, then the paper's remaining layers once for each output."""
 
@@ -38,20 +57,10 @@ class Trunk(nn.Module):
         super().__init__()
         self.whitening = torch.from_numpy(whitening)  # (components, channels, 3)
         self.hop = -(-shape.step // _POOLING)
-        self.length = shape.feature_length
         self.first = nn.Linear(len(whitening), _WIDTH)
         self.second = nn.Conv1d(_WIDTH, _WIDTH, 3)
-        self.heads = nn.ModuleList(
-            nn.ModuleList(
-                [
-                    nn.Conv1d(_WIDTH, _WIDTH, 3),
-                    nn.Conv1d(_WIDTH, _LAST_WIDTH, 3),
-                    nn.Linear(_LAST_WIDTH * self.length, _HIDDEN),
-                    nn.Linear(_HIDDEN, 1),
-                ]
-            )
-            for _ in range(outputs)
-        )
+        self.heads = [Head(shape.feature_length, self.hop) for _ in range(outputs)]
+        self._registered = nn.ModuleList(self.heads)
         for layer in self.modules():
             if isinstance(layer, nn.Conv1d | nn.Linear):
                 nn.init.kaiming_normal_(layer.weight, nonlinearity="linear")
@@ -64,13 +73,7 @@ class Trunk(nn.Module):
         """(stretches, channels, samples) to logits (stretches, windows, outputs)."""
         shared = functional.conv1d(emg, self.first_kernel(), self.first.bias).relu()
         shared = functional.max_pool1d(self.second(shared), 2).relu()
-        logits = []
-        for third, fourth, hidden, last in self.heads:
-            features = functional.max_pool1d(fourth(third(shared).relu()), 2).relu()
-            features = functional.dropout(features, _DROPOUT, self.training)
-            windows = features.unfold(2, self.length, self.hop).transpose(1, 2).flatten(2)
-            logits.append(last(hidden(windows).relu()))
-        return torch.cat(logits, dim=2)
+        return torch.cat([head(shared) for head in self.heads], dim=2)
 
     def branch(self, channels: np.ndarray, units: np.ndarray) -> Branch:
         def layer(weight: torch.Tensor, bias: torch.Tensor | None) -> Layer:
@@ -81,7 +84,7 @@ class Trunk(nn.Module):
             layer(self.first_kernel(), self.first.bias),
             layer(self.second.weight, self.second.bias),
         ]
-        heads = [[layer(each.weight, each.bias) for each in head] for head in self.heads]
+        heads = [[layer(each.weight, each.bias) for each in head.layers] for head in self.heads]
         return Branch(channels, units, shared, heads)
 
 

@@ -35,7 +35,7 @@ def tune(
         tried = ascend(extended, directions.repeat(_PARTICLES, 0), exponents.ravel(), _ITERATIONS)
         units = rough_units(extended, tried, rate)
         costs = np.reshape([unit.rank for unit in units], shape)
-        for swarm in np.flatnonzero(costs.min(axis=1) < best_costs.min(axis=1)):
+        for swarm in np.flatnonzero(costs.min(axis=1) < best_costs.min(axis=1)).tolist():
             index = swarm * _PARTICLES + costs[swarm].argmin()
             directions[swarm], winners[swarm] = tried[index], units[index]
         best_exponents = np.where(costs < best_costs, exponents, best_exponents)
@@ -46,4 +46,4 @@ def tune(
             0
         )
         exponents = np.clip(exponents + velocities, *EXPONENTS)
-    return [winners[swarm] for swarm in swarms], leaders
+    return [winners[swarm] for swarm in range(len(starts))], leaders

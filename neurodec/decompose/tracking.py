@@ -94,7 +94,7 @@ def correlations(first: GridFilters, second: GridFilters) -> np.ndarray:
     if len(own) < 2:
         return np.zeros((len(first.templates), len(second.templates)))
     covariances = first.covariance[np.ix_(own, own)], second.covariance[np.ix_(other, other)]
-    whitening = _spatial_whitening(sum(each / np.trace(each) for each in covariances))
+    whitening = _spatial_whitening(np.sum([each / np.trace(each) for each in covariances], axis=0))
     a, b = first.templates[:, :, own] @ whitening, second.templates[:, :, other] @ whitening
     length, middle = a.shape[1] // 2, a.shape[1] // 4
 
