@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
@@ -81,10 +82,11 @@ def named_values(cells: Sequence[str]) -> tuple[np.ndarray, tuple[str, ...]]:
     """Each cell as an index into the sorted names; -1 for an empty cell, n/a or -1.
 
     Names that differ only in letter case, spacing or a full stop are one, and so are 2 and 2.0.
+    The commonest spelling stands for them.
     """
     spelling: dict[str, str] = {}
     name_of: dict[str, str | None] = {}
-    for cell in dict.fromkeys(cells):
+    for cell, _ in Counter(cells).most_common():
         number = to_number(cell.replace(",", "."), ".")
         name = f"{number:.0f}" if number is not None and number.is_integer() else cell
         key = " ".join(unicodedata.normalize("NFKC", name).casefold().rstrip(".").split())
