@@ -110,16 +110,18 @@ def delay(rig: Rig, seconds: float = 30.0) -> None:
 
     read_at = np.array([at for at, text in reads for _ in range(text.count(b"\n"))])
     lines = [json.loads(line) for line in b"".join(text for _, text in reads).splitlines()]
-    steps = [front.steps_complete(round(line["time"] * front.fs)) for line in lines]
-    window_ends = np.array([front.first_sample(step) for step in steps])
+    seen = np.array([round(line["time"] * front.fs) for line in lines])
+    window_ends = np.array([front.first_sample(front.steps_complete(count)) for count in seen])
     samples = np.arange(window_ends[0], window_ends[-1])  # the first window has to fill
-    decided_at = read_at[np.searchsorted(window_ends, samples, side="right")]
+    first = np.searchsorted(window_ends, samples, side="right")
+    decided_at = read_at[first]
     print(f"\n{'':<52}{'median':>10}{'p99':>10}{'longest':>10}")
     for name, delays in {
         "a sample's arrival to the first decision on it": decided_at - sent[samples // BLOCK],
         f"the same, with its wait for a block of {BLOCK} samples": (
             decided_at - (began + (samples + 1) / front.fs)
         ),
+        "of that, waiting for later samples": (seen[first] - samples - 1) / front.fs,
         "latency_ms, as the command writes it": [line["latency_ms"] / 1000 for line in lines],
     }.items():
         figures = np.percentile(delays, (50, 99, 100))

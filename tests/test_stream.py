@@ -14,12 +14,13 @@ from stream_support import (
     timeless,
     unit_decoder,
 )
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import neurodec
 from neurodec import NeurodecError, Stream
 from neurodec.decoders.frontend import frames_of, read_frontend
 from neurodec.decompose.filters import write_filters
-from neurodec.decompose.online import open_decomposer
+from neurodec.decompose.online import FilterDecomposer, open_decomposer
 from neurodec.decompose.pipeline import decompose
 from neurodec.decompose.reuse import apply
 from neurodec.signals.data import Recording
@@ -228,6 +229,20 @@ def test_a_model_of_several_subjects_finds_the_most_active_units(motor_units, tm
     alone.write_bytes((folder / "units.filters.npz").read_bytes())
     with pytest.raises(NeurodecError, match="most active"):
         Stream(network, filters=alone)
+
+
+def test_the_filters_run_on_one_thread_and_leave_the_callers_count(motor_units, monkeypatch):
+    signal, network, folder = motor_units
+    push, seen = FilterDecomposer.push, set()
+
+    def counts():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    monkeypatch.setattr(FilterDecomposer, "push", lambda *a: seen.update(counts()) or push(*a))
+    with threadpool_limits(2):
+        before = counts()
+        decide(network, signal[:500], filters=folder / "units.filters.npz")
+        assert seen <= {1} and counts() == before
 
 
 def test_memory_stays_flat(motor_units):

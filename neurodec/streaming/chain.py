@@ -98,7 +98,8 @@ class Chain:
         made: list[_Made] = []
         length = max(1, _VALUES_AT_ONCE // self.front.channel_count)
         for start in range(0, len(samples), length):
-            piece = samples[start : start + length].astype(np.float64)  # the caller keeps its own
+            with np.errstate(over="ignore", invalid="ignore"):
+                piece = samples[start : start + length].astype(np.float64)  # always a copy
             for part, missing in self._stretches(piece):
                 if missing is None:
                     made += self._advance(part, wanted)
@@ -119,7 +120,7 @@ class Chain:
     def _checked(self, chunk: ArrayLike) -> np.ndarray:
         try:
             if isinstance(chunk, np.ma.MaskedArray):
-                chunk = chunk.astype(np.float64).filled(np.nan)
+                chunk = np.ma.filled(chunk.astype(np.float64), np.nan)
             samples = np.asarray(chunk)
         except (TypeError, ValueError, RuntimeError) as error:
             raise NeurodecError(f"The chunk is not an array ({error}). Pass one.") from error

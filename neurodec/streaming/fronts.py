@@ -73,12 +73,19 @@ class DecomposedSignal(Front):
         self.block_samples = decomposer.block_samples
         self.used_channels = np.unique(decomposer.used_channels)
         self._decomposer, self._bins = decomposer, UnitStream(units, window_steps)
-        self._blas = ThreadpoolController().select(user_api="blas")
+        self._blas = ThreadpoolController().select(user_api="blas").lib_controllers
 
     def push(self, samples: np.ndarray) -> np.ndarray:
-        # The products are small, and idle BLAS threads would spin between them.
-        with self._blas.limit(limits=1):
+        # The products are small, and idle BLAS threads would spin between them. threadpoolctl's
+        # own context manager costs a tenth of a decision.
+        threaded = [(blas, count) for blas in self._blas if (count := blas.num_threads or 1) > 1]
+        try:
+            for blas, _ in threaded:
+                blas.set_num_threads(1)
             discharges = self._decomposer.push(samples)
+        finally:
+            for blas, count in threaded:
+                blas.set_num_threads(count)
         return self._bins.push(*discharges, self._decomposer.settled)
 
     def reset(self) -> None:

@@ -61,7 +61,7 @@ class Sink:
             self.check_consumer()
         else:
             patience_s = 0.0 if self._behind else arrival + self._max_delay_s - now
-            self._behind = not self._has_room(max(0.0, patience_s))
+            self._behind = not _has_room(self._descriptor, max(0.0, patience_s))
         if not self._behind:
             self._unread.append((self._written + 1, arrival))
         return not self._behind
@@ -96,8 +96,9 @@ class Sink:
 
         return struct.unpack("i", fcntl.ioctl(self._descriptor, termios.FIONREAD, bytes(4)))[0]
 
-    def _has_room(self, timeout_s: float) -> bool:
-        try:
-            return bool(select.select([], [self._descriptor], [], timeout_s)[1])
-        except OSError:  # Windows can wait on sockets only
-            return True
+
+def _has_room(descriptor: int, timeout_s: float) -> bool:
+    try:
+        return bool(select.select([], [descriptor], [], timeout_s)[1])
+    except OSError:  # Windows can wait on sockets only
+        return True

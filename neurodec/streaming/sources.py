@@ -10,6 +10,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Literal
 from urllib.parse import urlsplit
 
 import numpy as np
@@ -75,7 +76,7 @@ class FrameFormat:
         if not (np.isfinite(scale) and scale):
             raise NeurodecError(f"--scale is {scale:g}. Give a finite number other than 0.")
         self.name, self.channel_count, self._scale = name, channel_count, scale
-        self._order = "<" if kind == name else ">"
+        self._order: Literal["<", ">"] = "<" if kind == name else ">"
         self._packed = kind == "int24"
         self._dtype = np.dtype("int32" if self._packed else kind).newbyteorder(self._order)
         self.size = channel_count * (3 if self._packed else self._dtype.itemsize)
@@ -88,8 +89,10 @@ class FrameFormat:
             values = wide.view(self._dtype) >> 8
         else:
             values = np.frombuffer(frames, self._dtype)
-        with np.errstate(over="ignore", invalid="ignore"):
-            return values.reshape(-1, self.channel_count).astype(np.float64) * self._scale
+        if self._scale != 1:
+            with np.errstate(over="ignore", invalid="ignore"):
+                values = values.astype(np.float64) * self._scale
+        return values.reshape(-1, self.channel_count)
 
 
 @dataclass(frozen=True)

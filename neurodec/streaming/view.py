@@ -27,7 +27,7 @@ class View(logging.Filter):
         super().__init__()
         self._chain = chain
         self._shares_terminal = sys.stdout.isatty()
-        self._blocks = "█·" if "utf" in (sys.stderr.encoding or "").lower() else "#."
+        self._blocks = ("█", "·") if "utf" in (sys.stderr.encoding or "").lower() else ("#", ".")
         self._names = ["".join(filter(str.isprintable, name)) for name in chain.readout.classes]
         self._last: Decision | None = None
         self._range = (0.0, 0.0)  # of the values so far
