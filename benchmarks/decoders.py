@@ -63,7 +63,7 @@ def compare(training: Data, test: Data) -> tuple[Network, list[float]]:
     seconds = [time.perf_counter() - started, time.process_time() - cpu]
     windows = labelled_windows(network, test)
     peer = LinearDiscriminantAnalysis().fit(*log_rms(training)).score(*log_rms(test))
-    ours = [accuracy(network, windows, *how) for how in ([], ["fixed"])]
+    ours = [accuracy(network, windows, precision) for precision in ("float", "fixed")]
     return network, [*ours, accuracy(network, windows, "fixed", training), 100 * peer, *seconds]
 
 

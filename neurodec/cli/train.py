@@ -121,8 +121,9 @@ def command(
         **{"split": split, "cross_validate": cross_validate, "refit": not no_refit},
     }
     chosen = {name: value for name, value in chosen.items() if value is not None}
-    # A loss at every step needs neurons that remember for longer.
-    settings = Settings(**({"alpha": 0.8} if rule == "decolle" else {}) | chosen)
+    if rule == "decolle" and not base:  # a loss at every step needs a longer memory
+        chosen.setdefault("alpha", 0.8)
+    settings = Settings(**chosen)
     if base and (fixed := [f"--{name.removesuffix('_s')}" for name in INHERITED if name in chosen]):
         raise NeurodecError(f"With --from, the model decides {', '.join(fixed)}. Leave that out.")
     if events and len(data) > 1:
@@ -134,7 +135,7 @@ def command(
         raise NeurodecError(f"The model would replace the data, {output}. Give another --output.")
     selection = Selection(phases or (), muscles or (), classes or (), trials or ())
     with atomic_file(output) as partial:  # a bad place is refused before the training
-        trained = train(datasets, settings, selection, base and load(base))
+        trained = train(datasets, settings, selection, load(base) if base else None)
         trained.network.save(partial)
     (_print_json if json else _print_text)(trained, output)
 

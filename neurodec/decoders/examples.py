@@ -272,7 +272,8 @@ class Sessions(Examples):
 
     def pool(self, frontend: FrontEnd | None, train: np.ndarray, seed: int) -> Pool:
         assert frontend is not None
-        pieces, starts, targets, offset = [], [], [], 0
+        targets: list[np.ndarray] = []
+        pieces, starts, offset = [], [], 0
         for file in np.unique(self.files[train]):
             frames, forces = self._frames(frontend, file, seed), self._forces[file]
             for begin, end, window in self._spans(file, train):

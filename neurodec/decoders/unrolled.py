@@ -106,7 +106,7 @@ class Weights(nn.Module):
         """Follow the mean of the inputs. After the first time, the layer's function stays."""
         if self._in_use:
             shift = self()[0] * (mean - self.mean)
-            self.bias += shift.flatten(1).sum(1) / self.bias_scale
+            self.bias.add_(shift.flatten(1).sum(1) / self.bias_scale)
         self.mean, self._in_use = mean, True
 
     @torch.no_grad()
@@ -142,7 +142,7 @@ class UnrolledLayer(nn.Module):
         self.synapses = Weights(layer.synapses, gain / spread / fan_in**0.5, gain, quantise, *start)
         self.feedback = None
         if layer.feedback is not None:
-            scale = 0.5 * gain / layer.feedback.in_features**0.5
+            scale = 0.1 * gain / layer.feedback.in_features**0.5  # stronger feedback learns worse
             self.feedback = Weights(layer.feedback, scale, 1.0, quantise)
         scale = (2 if self.pooled else 1) / layer.read_out.in_features**0.5
         self.read_out = Weights(layer.read_out, scale, 1.0, quantise)
