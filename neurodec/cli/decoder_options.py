@@ -10,7 +10,7 @@ from neurodec.cli.output import print_table
 
 DataFiles = Annotated[
     list[Path],
-    Argument(metavar="DATA...", help="Labelled windows, spike trains or recordings."),
+    Argument(metavar="DATA", help="Labelled windows, spike trains or recordings."),
 ]
 Split = Annotated[
     str,
