@@ -9,9 +9,9 @@ from decoder_support import recording, spike_trains
 
 from neurodec import NeurodecError
 from neurodec.decoders.frontend import EncoderStream, Units, UnitStream
-from neurodec.signals.data import Annotations, SpikeTrains
+from neurodec.signals.data import Annotations
 from neurodec.signals.encoders import ENCODERS, Encoder, encode, fit_encoder
-from neurodec.signals.windowing import Clock, bin_spike_trains, cut_windows
+from neurodec.signals.windowing import Clock, cut_windows
 
 UNFILTERED = np.array([[1.0, 0, 0, 1, 0, 0]])
 
@@ -104,8 +104,8 @@ def test_steps_do_not_drift():
 def test_binning_keeps_every_discharge():
     samples = np.r_[np.arange(300), 1000, 1001]
     units = np.r_[np.zeros(300, int), 1, 1]
-    trains = SpikeTrains(samples=samples, units=units, fs=1000.0, unit_count=3, sample_count=2000)
-    assert bin_spike_trains(trains, 1.0).tolist() == [[300, 0, 0], [0, 2, 0]]
+    stream = UnitStream(Units(Clock(1000.0, 1.0), 3, (0, 1, 2)), 1)
+    assert stream.push(samples, units, 2000).tolist() == [[300, 0, 0], [0, 2, 0]]
 
 
 def test_streamed_discharges_match_binning_in_the_models_order():
@@ -116,7 +116,9 @@ def test_streamed_discharges_match_binning_in_the_models_order():
         end = np.searchsorted(trains.samples, settled + 50)  # some come early
         frames.append(stream.push(trains.samples[given:end], trains.units[given:end], settled))
         given = end
-    expected = bin_spike_trains(trains, 0.01)[:, [4, 0, 7]]
+    counts = np.zeros((300, 9), int)
+    np.add.at(counts, (trains.samples * 100 // 1024, trains.units), 1)
+    expected = counts[:, [4, 0, 7]]
     assert expected.max() > 1
     np.testing.assert_array_equal(np.concatenate(frames), expected)
     with pytest.raises(NeurodecError, match="after its step was settled"):

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from neurodec.errors import NeurodecError
-from neurodec.signals.data import Annotations, SpikeTrains
+from neurodec.signals.data import Annotations
 
 
 @dataclass(frozen=True)
@@ -56,14 +56,6 @@ def count_discharges(
     frames = np.zeros(step_count * unit_count, counts.dtype)
     frames[cells] = counts
     return frames.reshape(step_count, unit_count)
-
-
-def bin_spike_trains(trains: SpikeTrains, step_s: float) -> np.ndarray:
-    """The discharges of each unit in each complete step, (steps, units)."""
-    clock = Clock(trains.fs, step_s)
-    step_count = int(clock.step_of(trains.sample_count))
-    steps = clock.step_of(trains.samples)
-    return count_discharges(steps, trains.units, step_count, trains.unit_count)
 
 
 @dataclass(frozen=True, eq=False)
