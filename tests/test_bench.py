@@ -191,6 +191,7 @@ def test_unlabelled_windows_do_not_count(network, windows):
         )
 
     assert run(None).absent["accuracy"] == "The data has no labels."
+    assert "Number the classes from 0" in run(windows.y + 10).absent["accuracy"]
     partly = run(np.where(np.arange(40) % 4, windows.y, -1)).figures["accuracy"]
     assert partly.value == 1 and "30 of the 40" in partly.source
     means = ReferenceEngine(network.program).run(windows.x).mean(axis=1)

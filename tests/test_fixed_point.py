@@ -25,7 +25,8 @@ def single(dynamics, weight=1.0, inputs=2):
     return Program(layers=layers, outputs=(1,))
 
 
-def test_the_note_and_the_report_give_the_loss_that_engines_show(caplog):
+def test_the_note_and_the_report_give_the_loss_that_engines_show(caplog, monkeypatch):
+    monkeypatch.setattr(fixed_point, "refinable", lambda _: set())  # so that there is a loss
     program, x = programs.build("recurrent"), random_spikes((12,), 300)
     labels = np.arange(300) % 5
     fixed, report = to_fixed_point(program, x, labels)
@@ -39,6 +40,14 @@ def test_the_note_and_the_report_give_the_loss_that_engines_show(caplog):
     for described, one in zip(report["layers"], fixed.layers, strict=True):
         assert (described["name"], described["scale"]) == (one.name, one.scale)
         assert described["overflows"] == described["clipped_weights"] == 0
+
+
+@pytest.mark.parametrize("labels", [np.linspace(0, 1, 8), np.zeros((8, 30, 5)), np.arange(8) + 100])
+def test_only_classes_that_the_network_has_give_an_accuracy(labels, caplog):
+    _, report = to_fixed_point(programs.build("recurrent"), random_spikes((12,), 8), labels)
+    assert "agreement" in report and "fixed_accuracy" not in report
+    assert f"outputs differ from float by {report['output_error']:.2%}" in caplog.text
+    assert ("Number the classes from 0" in caplog.text) == (labels.dtype.kind == "i")
 
 
 def test_without_calibration_the_loss_is_called_unmeasured(caplog):

@@ -207,6 +207,39 @@ def test_a_threshold_out_of_reach_costs_no_precision(rng, threshold, reset, cali
     assert error(program, quantised(program, x, calibrate), x) < 0.01
 
 
+@pytest.mark.parametrize("threshold", [1e3, 1e4, 1e6])
+def test_an_integrator_below_a_large_threshold_is_as_precise_as_one_without(rng, threshold):
+    weights, x = dense(rng, 0, 4, 32, 0, 0.1), random_spikes((32,))
+    capped = neurons(4, 0, 1, threshold, reset="subtract", emits="voltage")
+    errors = []
+    for cells in (capped, readout(4, alpha=0, beta=1)):
+        program = chain(layer("in", (32,)), layer("out", (4,), weights, dynamics=cells))
+        errors.append(error(program, quantised(program, x), x))
+    assert errors[0] == pytest.approx(errors[1], rel=0.05)
+
+
+def test_finer_weights_go_only_to_a_network_that_rounding_upsets(rng):
+    """The second input nearly cancels the first, so the output is mostly rounding."""
+    weight = f32(rng.uniform(0.5, 1, (20, 1)) * [1, -1] + rng.normal(0, 0.004, (20, 2)))
+    program = chain(layer("in", (2,)), layer("out", (20,), Dense(source=0, weight=weight)))
+    x = random_spikes((2,), 16)
+    assert len(quantised(program, x * f32([1, 0])).layers[1].synapses) == 1
+    x[..., 1] = x[..., 0]
+    fine = quantised(program, x)
+    assert len(fine.layers[1].synapses) == 2
+    assert error(program, fine, x) < 0.2 * error(program, quantised(program, x, False), x)
+
+
+@calibrated
+def test_a_rounded_decay_leaves_the_resting_potential_where_it_is(rng, calibrate):
+    """In millivolts, with tau = 200 steps: 12 bits change this leak by 2%."""
+    rest = f32(np.full(4, -70))
+    cells = replace(readout(4, alpha=0, beta=0.995), drive=0.005 * rest, initial_voltage=rest)
+    program = chain(layer("in", (9,)), layer("out", (4,), dense(rng, 0, 4, 9), dynamics=cells))
+    fixed = quantised(program, random_spikes((9,), 4, 400), calibrate)
+    assert np.abs(run(fixed, np.zeros((1, 800, 9))) + 70).max() < 0.05
+
+
 def with_outliers(rng):
     weight = f32(rng.normal(0, 0.1, (16, 32)))
     weight[rng.random(weight.shape) < 0.3] = 0

@@ -24,6 +24,7 @@ from neurodec.decoders.evaluation import decide
 from neurodec.errors import NeurodecError
 from neurodec.figures import Figure, Kind
 from neurodec.notes import progress
+from neurodec.predictions import label_misfit
 from neurodec.signals.data import Windows
 from neurodec.targets import Options, choose_precision, find_target
 from neurodec.targets.engine import Engine, encode
@@ -114,10 +115,9 @@ class Benchmark:
         """With the notes of its making."""
         if precision not in self._programs:
             x, y = (self.calibration.x, self.calibration.y) if self.calibration else (None, None)
-            labels = None if y is None or y.dtype.kind == "f" else y
             remarks: list[str] = []
             with kept_notes(remarks):
-                prepared = prepare(self.network, "native", precision, x, labels)
+                prepared = prepare(self.network, "native", precision, x, y)
             self._programs[precision] = prepared, remarks
         return self._programs[precision]
 
@@ -255,7 +255,9 @@ class Benchmark:
             return {"rmse": Figure(error, kind, source(used))}
 
         figures: dict[str, Figure | str] = {"accuracy": "The data has no labels."}
-        if y is not None and (labelled := y[outputs.windows] >= 0).any():
+        if y is not None and (misfit := label_misfit(y, outputs.values.shape[1])):
+            figures["accuracy"] = misfit
+        elif y is not None and (labelled := y[outputs.windows] >= 0).any():
             right = (outputs.classes == y[outputs.windows])[labelled]
             interval = wilson_interval(int(right.sum()), len(right))
             figures["accuracy"] = Figure(float(right.mean()), kind, source(len(right)), interval)

@@ -1,15 +1,16 @@
 """Calibrates a network for fixed point, and measures what the change costs."""
 
+from collections.abc import Collection
 from math import prod
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from neurodec.compiler.program import Program
-from neurodec.compiler.quantise import Activity, has_outliers, loihi_form, quantise
+from neurodec.compiler.program import Program, Synapses
+from neurodec.compiler.quantise import Activity, has_outliers, loihi_form, quantise, refinable
 from neurodec.errors import NeurodecError
 from neurodec.notes import note, progress
-from neurodec.predictions import predict
+from neurodec.predictions import label_misfit, predict
 from neurodec.targets.calibration import OverflowWatcher, RangeWatcher, Watched
 from neurodec.targets.engine import checked_input, encode
 from neurodec.targets.reference import batches
@@ -19,6 +20,8 @@ from neurodec.targets.reference import batches
 _WORK, _WEIGHTS_AN_UPDATE, _FEWEST_WINDOWS = 50_000_000, 500, 32
 # A second group of synapses costs memory and time. It must leave at most this share of the error.
 _WORTHWHILE = 0.8
+# A network that does worse than this on its calibration data is tried with finer weights.
+_GOOD_AGREEMENT, _GOOD_ERROR = 0.985, 0.05
 _TIME_CONSTANT_TOLERANCE = 0.05
 _FEWEST_SUM_BITS = 7
 
@@ -75,13 +78,13 @@ def measure_loss(
 
 def describe_loss(loss: dict[str, Any]) -> str:
     """The result of `measure_loss` in a sentence or two."""
-    parts = [f"the summed outputs differ from float by {loss['output_error']:.2%}"]
-    if loss["outputs"] > 1:
-        parts = [f"{loss['agreement']:.2%} of predictions agree with float"]
+    parts = [f"{loss['agreement']:.2%} of predictions agree with float"] * (loss["outputs"] > 1)
     if "float_accuracy" in loss:
         parts.append(
             f"accuracy is {loss['fixed_accuracy']:.2%} ({loss['float_accuracy']:.2%} in float)"
         )
+    else:  # it may be a regression, of which predictions say nothing
+        parts.append(f"the summed outputs differ from float by {loss['output_error']:.2%}")
     text = ", and ".join(parts) + "."
     if loss["silent"]:
         text += " The float output is zero throughout, so this says little: use livelier data."
@@ -102,11 +105,16 @@ def _checked(
         raise NeurodecError(
             f"The data for fixed point is empty: its shape is {x.shape}. Give at least one window."
         )
+    if labels is not None and (np.asarray(labels).dtype.kind == "f" or np.ndim(labels) > 1):
+        labels = None  # the targets of a regression, which has no accuracy
     if labels is not None and np.shape(labels) != (len(x),):
         raise NeurodecError(
             f"There are {len(x)} windows, and the labels have shape {np.shape(labels)}. "
             "Give one class for each window."
         )
+    if labels is not None and (misfit := label_misfit(labels, prod(program.output_shape))):
+        note(f"Fixed point gives no accuracy. {misfit}")
+        labels = None
     return x, None if labels is None else np.asarray(labels)
 
 
@@ -130,6 +138,13 @@ def _describe_input(program: Program, x: np.ndarray, activity: Activity) -> None
         activity.whole_input &= bool((values == np.rint(values)).all())
 
 
+class _Attempt(NamedTuple):
+    fixed: Program
+    layers: list[dict[str, Any]]
+    loss: dict[str, Any]
+    split: bool
+
+
 def _best(
     form: Program,
     activity: Activity,
@@ -137,15 +152,23 @@ def _best(
     expected: np.ndarray,
     labels: np.ndarray | None,
 ) -> tuple[Program, list[dict[str, Any]], dict[str, Any]]:
-    """With outliers clipped or set apart, whichever the calibration data shows to be better."""
-    fixed, layers = quantise(form, activity, split_outliers=False)
-    loss = _loss(fixed, x, expected, labels)
-    if (loss["output_error"] or loss["silent"]) and has_outliers(form):
-        split, split_layers = quantise(form, activity, split_outliers=True)
-        split_loss = _loss(split, x, expected, labels)
-        if split_loss["output_error"] <= _WORTHWHILE * loss["output_error"]:
-            return split, split_layers, split_loss
-    return fixed, layers, loss
+    """Outliers clipped, outliers set apart, or finer weights: the least that the data calls for."""
+
+    def attempt(split: bool, fine: Collection[Synapses] = ()) -> _Attempt:
+        fixed, layers = quantise(form, activity, split, fine)
+        return _Attempt(fixed, layers, _loss(fixed, x, expected, labels), split)
+
+    def better(plain: _Attempt, costly: _Attempt) -> _Attempt:
+        worthwhile = costly.loss["output_error"] <= _WORTHWHILE * plain.loss["output_error"]
+        return costly if worthwhile else plain
+
+    best = attempt(split=False)
+    if (best.loss["output_error"] or best.loss["silent"]) and has_outliers(form):
+        best = better(best, attempt(split=True))
+    fragile = best.loss["agreement"] < _GOOD_AGREEMENT or best.loss["output_error"] > _GOOD_ERROR
+    if fragile and (fine := refinable(form)):
+        best = better(best, attempt(best.split, fine))
+    return best.fixed, best.layers, best.loss
 
 
 def _outputs(watched: Watched, x: np.ndarray, description: str) -> np.ndarray:
@@ -190,7 +213,7 @@ def _loss(
 def _note_changes(layers: list[dict[str, Any]], calibrated: bool) -> None:
     for key, change in (
         ("clipped_weights", "clipped outlier weights"),
-        ("outlier_weights", "gave outlier weights a second group of synapses"),
+        ("outlier_weights", "gave the largest weights a second group of synapses"),
     ):
         if places := [f"{layer[key]} in {layer['name']!r}" for layer in layers if layer[key]]:
             note(f"Fixed point {change}: {', '.join(places)}.")

@@ -12,6 +12,6 @@ Nothing here runs a network: `targets/fixed_point.py` does, and passes on what i
 from neurodec.compiler.quantise.forms import loihi_form
 from neurodec.compiler.quantise.layers import quantise
 from neurodec.compiler.quantise.ranges import Activity, Range
-from neurodec.compiler.quantise.weights import BLOCK, has_outliers
+from neurodec.compiler.quantise.weights import BLOCK, has_outliers, refinable
 
-__all__ = ["BLOCK", "Activity", "Range", "has_outliers", "loihi_form", "quantise"]
+__all__ = ["BLOCK", "Activity", "Range", "has_outliers", "loihi_form", "quantise", "refinable"]

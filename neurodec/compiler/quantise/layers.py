@@ -1,11 +1,12 @@
 """Rounds each layer at its scale, and says what that did."""
 
+from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from neurodec.compiler.program import DECAY_BITS, STATE_LIMIT, Layer, Neurons, Program
+from neurodec.compiler.program import DECAY_BITS, STATE_LIMIT, Layer, Neurons, Program, Synapses
 from neurodec.compiler.quantise.ranges import Activity
 from neurodec.compiler.quantise.scales import DRIVE_EXPONENT, DRIVE_MANTISSA, STATE_UNITS, Scales
 from neurodec.compiler.quantise.weights import STEP, Group
@@ -15,15 +16,19 @@ _THRESHOLD_MANTISSA = (1 << 17) - 1
 
 
 def quantise(
-    program: Program, activity: Activity | None = None, split_outliers: bool = True
+    program: Program,
+    activity: Activity | None = None,
+    split_outliers: bool = True,
+    fine: Collection[Synapses] = (),
 ) -> tuple[Program, list[dict[str, Any]]]:
     """The fixed-point Program for one in `loihi_form`, and a description of each layer.
 
     Outlier weights get synapses of their own, or without `split_outliers` are clipped.
+    The groups in `fine` are split lower down, so that all their weights gain bits.
     """
     moments = activity.moments if activity else {}
     groups = [
-        [Group(group, moments.get(group.source), split_outliers) for group in layer.synapses]
+        [Group(g, moments.get(g.source), split_outliers, g in fine) for g in layer.synapses]
         for layer in program.layers
     ]
     scales = Scales(program, groups, activity)
@@ -101,7 +106,9 @@ def _neurons(neurons: Neurons, unit: float) -> Neurons:
         threshold = (mantissa * STATE_UNITS).astype(np.int32)
         reset_value = np.where(neurons.reset_value == neurons.threshold, threshold, reset_value)
 
-    drive = _drive(neurons.drive.astype(float) / unit)
+    # A drive that holds the voltage at a resting potential must balance the rounded decay.
+    slip = (neurons.voltage_decay - voltage_decay / _ONE) * neurons.initial_voltage
+    drive = _drive((neurons.drive + slip * (neurons.drive != 0)) / unit)
     # Where the current starts by cancelling the drive, it cancels the drive's rounding too.
     cancels = (neurons.initial_current == -neurons.drive) & (drive != 0)
     return replace(

@@ -8,7 +8,7 @@ from math import ceil, floor, inf, log2
 
 import numpy as np
 
-from neurodec.compiler.program import INPUT_LIMIT, INPUT_SHIFT, STATE_LIMIT, Layer, Neurons, Program
+from neurodec.compiler.program import INPUT_LIMIT, INPUT_SHIFT, STATE_LIMIT, Neurons, Program
 from neurodec.compiler.quantise.ranges import (
     HEADROOM,
     Activity,
@@ -72,9 +72,9 @@ class Scales:
             wanted = max(finest, precise if precise < inf else 0)
         wanted = wanted or 2.0**-12  # the layer is zero throughout
 
-        return self._best_fit(layer, groups, wanted)
+        return self._best_fit(index, groups, wanted)
 
-    def _best_fit(self, layer: Layer, groups: list[Group], wanted: float) -> float:
+    def _best_fit(self, index: int, groups: list[Group], wanted: float) -> float:
         """The unit between `wanted` and about twice that which rounds the least."""
 
         def in_reach(base: float) -> float:
@@ -90,10 +90,9 @@ class Scales:
             for reach in reaches
             for n in range(_CANDIDATES)
         ]
-        if isinstance(neurons := layer.dynamics, Neurons):
-            # A rounded threshold would move every neuron the same way, so make it whole.
-            level = _largest(neurons.threshold)
-            candidates = [level / floor(level / u) if u <= level < inf else u for u in candidates]
+        # A rounded threshold would move every neuron the same way, so make it whole.
+        level = _largest(self._in_reach(index, "threshold"))
+        candidates = [level / floor(level / u) if u <= level else u for u in candidates]
         return min(candidates, key=lambda unit: self._noise(groups, unit))
 
     def _finest(self, index: int, groups: list[Group]) -> float:
@@ -110,7 +109,8 @@ class Scales:
             if layer.spiking:
                 bounds.append(expected.total / _ACCUMULATOR_LIMIT)
                 # A voltage that runs away saturates, rather than take the threshold's bits.
-                useful = max(1024 * _largest(neurons.threshold), 32 * needed.current)
+                level = _largest(self._in_reach(index, "threshold")) or _largest(neurons.threshold)
+                useful = max(1024 * level, 32 * needed.current)
                 needed.voltage = min(needed.voltage, useful + 32 * _largest(neurons.drive))
         return max([self._fitting(index, needed), *bounds])
 
@@ -125,15 +125,27 @@ class Scales:
             _largest(neurons.initial_current),
             _largest(neurons.initial_voltage),
         )
-        if neurons.threshold is not None and (layer.spiking or neurons.reset != "none"):
-            # A threshold that is out of reach stays so at the end of the state's range.
-            reachable = neurons.threshold < self._worst[index].voltage
-            levels = np.append(neurons.threshold[reachable], neurons.reset_value[reachable])
-            state = max(state, HEADROOM * _largest(levels))
+        for field in ("threshold", "reset_value"):
+            state = max(state, HEADROOM * _largest(self._in_reach(index, field)))
         unit = state / STATE_LIMIT
         if not layer.spiking:
             unit = max(unit, values.output / self._output_limit(index))
         return unit * STATE_UNITS
+
+    def _in_reach(self, index: int, field: str) -> np.ndarray | None:
+        """That array of the neurons that may fire. Other thresholds go to the end of the range.
+
+        A huge threshold is how many users make a read-out that never fires.
+        """
+        layer = self._program.layers[index]
+        if not isinstance(neurons := layer.dynamics, Neurons) or neurons.threshold is None:
+            return None
+        if not layer.spiking and neurons.reset == "none":
+            return None
+        reach = self._worst[index].voltage
+        if not layer.spiking:
+            reach = min(reach, HEADROOM * self._expected[index].voltage)
+        return neurons.arrays[field][neurons.threshold.astype(float) < reach]
 
     def _output_limit(self, index: int) -> float:
         """The largest output with which the synapses that read it keep all their bits."""
@@ -151,7 +163,8 @@ class Scales:
             bounds.append(typical * group.reach / LARGEST / 8)
         levels = [_largest(layer.bias)]
         if isinstance(neurons := layer.dynamics, Neurons):
-            levels += [_largest(neurons.threshold), _largest(neurons.drive) * STATE_UNITS]
+            levels.append(_largest(self._in_reach(index, "threshold")))
+            levels.append(_largest(neurons.drive) * STATE_UNITS)
         if len(groups) < sum(group.top > 0 for group in self._groups[index]):
             levels.append(self._expected[index].total / 8)
         return min(bounds + [level / 2048 for level in levels if level])

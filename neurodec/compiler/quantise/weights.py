@@ -5,7 +5,7 @@ from math import ceil, log2
 
 import numpy as np
 
-from neurodec.compiler.program import Dense, Program, Synapses
+from neurodec.compiler.program import Dense, Program, Synapses, uniform
 
 BLOCK = 256  # rounding errors are traded among this many neighbouring inputs
 # Mantissas are even. Loihi needs that where signs are mixed, and it lets C store each in a byte.
@@ -18,6 +18,9 @@ _MIN_EXPONENT = -8
 _WIDE_SOURCE, _WIDE_MIN_EXPONENT = 1 << 13, -30
 # Outliers are the largest weights, at most this share, when they cost the rest this many bits.
 _OUTLIER_SHARE, _OUTLIER_BITS = 1 / 8, 2
+# A fragile network's smallest groups, up to this many weights in all, may gain this many bits.
+_FINE_WEIGHTS, _FINE_BITS = 1 << 15, 4
+_SMALL_COUNT = 16
 _SAMPLE = 1 << 14
 _DAMPING = 0.02  # how far inputs are taken to stray from the calibration data, in power
 
@@ -37,6 +40,19 @@ def has_outliers(program: Program) -> bool:
     return any(_outlier_bits(np.abs(synapses.weight)) for synapses in groups)
 
 
+def refinable(program: Program) -> set[Synapses]:
+    """The groups for which a second group costs little memory."""
+    groups = [g for layer in program.layers for g in layer.synapses if not _plain(g.weight)]
+    groups.sort(key=lambda group: group.weight.size)
+    totals = np.cumsum([group.weight.size for group in groups])
+    return {group for group, total in zip(groups, totals, strict=True) if total <= _FINE_WEIGHTS}
+
+
+def _plain(weight: np.ndarray) -> bool:
+    """Of one magnitude, as in a pool or a difference, so that more bits add nothing."""
+    return not weight.any() or uniform(np.abs(weight[weight != 0]))
+
+
 @dataclass(frozen=True)
 class Rounded:
     groups: tuple[Synapses, ...]  # the second, if any, holds outliers
@@ -52,7 +68,9 @@ class Group:
     whole unit of the source, and `peak` is the source's largest value in its own whole units.
     """
 
-    def __init__(self, synapses: Synapses, moments: list[np.ndarray] | None, split: bool) -> None:
+    def __init__(
+        self, synapses: Synapses, moments: list[np.ndarray] | None, split: bool, fine: bool = False
+    ) -> None:
         self.synapses = synapses
         self.moments = moments if isinstance(synapses, Dense) else None
         self.rows = synapses.weight.reshape(len(synapses.weight), -1)
@@ -63,7 +81,8 @@ class Group:
         magnitudes = np.abs(self.rows)
         self.top = float(magnitudes.max())
         self.row_sum = float(magnitudes.sum(axis=1, dtype=float).max())
-        bits = _outlier_bits(magnitudes)
+        bits = max(_outlier_bits(magnitudes), _FINE_BITS * fine)
+        self.fine, split = fine, split or fine
         self.split = split and bits > 0
         # The largest weight that the main group must hold.
         self.reach = self.top / 2**bits
@@ -91,6 +110,8 @@ class Group:
     def _exponent(self, reach: float, factor: float, peak: float) -> int:
         """The lowest that holds `reach`, and keeps the sum of mantissas within 32 bits."""
         lowest = _MIN_EXPONENT if peak <= _WIDE_SOURCE else _WIDE_MIN_EXPONENT
+        if self.fine and peak <= _SMALL_COUNT:
+            lowest = -1  # a longer shift rounds each sum down, which costs more than it gains
         needed = factor * max(reach / LARGEST, self.row_sum * peak / SUM_LIMIT)
         return max(lowest, ceil(log2(needed) - 1e-6)) if needed else 0
 
