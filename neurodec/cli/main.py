@@ -5,7 +5,6 @@ import os
 import signal
 import sys
 from importlib import import_module
-from importlib.util import find_spec
 from typing import Annotated
 
 import typer
@@ -53,8 +52,7 @@ def build_app(arguments: list[str]) -> typer.Typer:
     )
     app.callback()(_root)
     for name in arguments[:1] if arguments and arguments[0] in COMMANDS else COMMANDS:
-        if find_spec(f"neurodec.cli.{name}"):
-            app.command(name)(import_module(f"neurodec.cli.{name}").command)
+        app.command(name)(import_module(f"neurodec.cli.{name}").command)
     return app
 
 
