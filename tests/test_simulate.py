@@ -121,7 +121,7 @@ def test_a_nerve_is_louder_in_movement_and_drifts_over_days():
 
 
 def test_the_command_writes_what_the_library_makes(cli, tmp_path):
-    flags = ("--signal", "surface", "--units", 3, "--hold", 0.5, "--snr", 5, "--seed", 4)
+    flags = ("--signal", "surface", "--unit-count", 3, "--hold", 0.5, "--snr", 5, "--seed", 4)
     assert cli("simulate", *flags, "-o", tmp_path / "a.npz", "--json").json["channels"] == 64
     assert_same(read_data(tmp_path / "a.npz"), simulate_emg(units=3, hold_s=0.5, snr_db=5, seed=4))
 
@@ -132,13 +132,13 @@ def test_the_command_writes_what_the_library_makes(cli, tmp_path):
         ("--signal", "eeg"),
         ("--protocol", "dance"),
         ("--snr", "10"),
-        ("--snr", "nan", "--signal", "surface", "--units", "1"),
+        ("--snr", "nan", "--signal", "surface", "--unit-count", "1"),
         ("--day", "3"),
         ("--grids", "7"),
-        ("--units", "0"),
+        ("--unit-count", "0"),
         ("--subject", "0"),
         ("--hold", "9000"),
-        ("--classes", "2", "--signal", "nerve"),
+        ("--class-count", "2", "--signal", "nerve"),
     ],
 )
 def test_bad_flags_are_named(cli, tmp_path, flags):

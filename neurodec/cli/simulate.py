@@ -35,8 +35,10 @@ def command(
     ] = None,
     subject: Annotated[int, _count("--subject", "The simulated person, from 1.")] = 1,
     grids: Annotated[int | None, _count("--grids", "The number of grids or arrays.")] = None,
-    units: Annotated[int | None, _count("--units", "The number of motor units in all.")] = None,
-    classes: Annotated[int | None, _count("--classes", "Only the first N tasks.")] = None,
+    units: Annotated[
+        int | None, _count("--unit-count", "The number of motor units in all.")
+    ] = None,
+    classes: Annotated[int | None, _count("--class-count", "Only the first N tasks.")] = None,
     repetitions: Annotated[int | None, _count("--repetitions", "The trials of each task.")] = None,
     hold: Annotated[
         float | None, Option("--hold", metavar="SECONDS", help="The length of each plateau.")

@@ -50,7 +50,11 @@ _GROUPS_A_NERVE = 5
 
 def nerve_simulation(design: Design, day: int, snr_db: float) -> Simulation:
     """`snr_db` compares the mean power of the nerve during movement with that of the noise."""
-    unused = {"--grids": design.grids, "--units": design.units, "--classes": design.classes}
+    unused = {
+        "--grids": design.grids,
+        "--unit-count": design.units,
+        "--class-count": design.classes,
+    }
     for flag, value in {**unused, "--hold": design.hold_s, "--effort": design.effort}.items():
         if value is not None:
             raise NeurodecError(f"{flag} does not apply to a nerve recording. Leave it out.")
