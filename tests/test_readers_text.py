@@ -224,3 +224,38 @@ def test_events_may_outlast_the_last_discharge(saved):
     trains = read_data(saved(ROWS), fs=1000, events=events)
     assert trains.sample_count == len(trains.annotations.trials) == 300
     assert trains.annotations.labels[-1] == 1
+
+
+@pytest.mark.parametrize(
+    ("text", "wanted"),
+    [
+        ("MU1,0.1,0.2,0.3\nMU2,0.15,0.25\n", [[10, 20, 30], [15, 25]]),
+        ("Unit,t1,t2,t3\nMU1,0.1,0.2,0.3\nMU2,0.15,0.25,0\n", [[10, 20, 30], [15, 25]]),
+        ("Unit 1\t0,1\t0,2\nUnit 2\nUnit 3\t0,3\n", [[10, 20], [], [30]]),
+        (".1,.2,.3,.4,.5,.6,.7,.8,.9\n.15,.25\n", [list(range(10, 100, 10)), [15, 25]]),
+        ("Discharge #,MU1,MU2\n1,0.1,0.15\n2,0.2,0.25\n3,0.3,\n", [[10, 20, 30], [15, 25]]),
+        ("Index,MU1,MU2\n1,0.1,0.15\n2,0.2,0.25\n3,0.3,\n", [[10, 20, 30], [15, 25]]),
+        ("MU name,time_s\nA,0.1\nB,0.15\nA,0.2\n", [[10, 20], [15]]),
+    ],
+)
+def test_discharge_times_as_they_are_typed(tmp_path, text, wanted):
+    (tmp_path / "units.csv").write_text(text)
+    assert trains_of(read_data(tmp_path / "units.csv", fs=100)) == wanted
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "1,0.5\n1,0.6\n2,0.55\n2,0.7\n",
+        "id,time_s\n1,0.5\n1,0.6\n2,0.55\n2,0.7\n",
+        "name,time_s\nA,0.5\nB,0.6\nA,0.7\nB,0.8\n",
+    ],
+)
+def test_an_untitled_column_of_units_is_not_taken_for_something_else(tmp_path, text):
+    (tmp_path / "units.csv").write_text(text)
+    assert "title `unit`" in refusal(tmp_path / "units.csv", fs=100)
+
+
+def test_numbered_samples_of_units_sources_stay_a_signal(tmp_path):
+    (tmp_path / "sources.csv").write_text("sample,MU1,MU2\n0,0.3,0.1\n1,0.1,0.7\n2,0.2,0.4\n")
+    assert read_data(tmp_path / "sources.csv", fs=100).signal.shape == (3, 2)

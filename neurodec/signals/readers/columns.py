@@ -16,7 +16,8 @@ from neurodec.signals.readers.table import Table
 # Patterns for `Table.find`, the preferred one first.
 OF_TIME = r"(_in)?(_(s|secs?|seconds?|ms|msec|milliseconds?|samples?|index|idx))?"
 _EVENT = r"((spike|discharge|firing)_?)"
-UNIT = (r"(motor_?unit|unit|mu|neuron|cluster)(_?(id|index|idx|number|num|no|nr))?", "units")
+_UNIT = "(motor_?unit|unit|mu|neuron|cluster)"
+UNIT = (rf"{_UNIT}(_?(id|index|idx|number|num|no|nr))?", "units", rf"{_UNIT}_?name")
 SAMPLE = (rf"{_EVENT}?(samples?|frame)(_?(index|idx|number|no))?", "index|idx")
 TIME = (rf"({_EVENT}?(times?|time_?stamps?)|t|onset|x(?=_s)){OF_TIME}", "s|secs?|seconds|ms")
 ANNOTATIONS = {

@@ -1,4 +1,4 @@
-"""Tables of discharge times: a row for each discharge, or a column for each unit."""
+"""Tables of discharge times: a row for each discharge, or a column or a row for each unit."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -69,6 +69,24 @@ def from_unit_columns(
     titles = tuple(table.titles[column] for column in chosen)
     names = titles if all(titles) and len(set(titles)) == len(titles) else None
     return checks.from_unit_lists(trains, fs, None, Annotations(), unit_names=names)
+
+
+def from_unit_rows(
+    table: Table,
+    chosen: Sequence[int],
+    times: np.ndarray,
+    names: Sequence[str] | None,
+    request: Request,
+) -> SpikeTrains:
+    """A row of times for each unit, as MATLAB writes a cell of pulses."""
+    note("Each row is read as the discharge times of one unit.")
+    name = table.names[chosen[0]]
+    unit = columns.time_unit(name, request, _only_seconds_fit(list(times)), "The discharge times")
+    fs = request.rate()
+    samples = _to_samples(table, chosen, times, unit, fs)
+    trains = [train[np.isfinite(train)].astype(np.int64) for train in samples]
+    unit_names = tuple(names) if names else None
+    return checks.from_unit_lists(trains, fs, None, Annotations(), unit_names=unit_names)
 
 
 def from_discharge_rows(table: Table, request: Request) -> SpikeTrains:

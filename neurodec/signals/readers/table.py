@@ -19,6 +19,7 @@ _SEPARATOR = "\x1f"  # between the cells of a stored row; `read_text` lets no fi
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 _COMMENTS = ("#", "%", "```")
 _ROWS_TO_JUDGE = 60
+UNIT_TITLE = re.compile(r"(mu|motor_?unit|unit|neuron|mupulses)_?\d+.*")
 _FAMILIAR_TITLE = re.compile(r"(unit|time|sample|onset|start|label|name)(_\w{1,7})?")
 _UNIT_OF_MEASURE = re.compile(
     r"[(\[]?(m?s|sec(onds)?|samples?|[mu\u00b5\u03bc]?v|n|%.*|a\.?u\.?|-?)[)\]]?", re.I
@@ -196,10 +197,13 @@ def _header(head: list[list[str]]) -> tuple[int, list[str]]:
     below = [n for n, cells in enumerate(filled) if decoding.is_number(cells[0]) and not wordy[n]]
     start = below[0] if below else len(head)
     width = max((len(cells) for cells in filled[start:] or filled[-2:]), default=0)
+    # Where each unit has a row, a name alone is a unit without discharges.
+    silent = [len(cells) == 1 and UNIT_TITLE.fullmatch(plain_name(cells[0])) for cells in filled]
     candidates = [
         row
         for row in range(start)
         if wordy[row]
+        and (below or not silent[row])
         and head[row] not in head[:row]
         and not (row and gives_units(head[row]))
         and not all(map(decoding.is_missing, head[row]))

@@ -13,10 +13,17 @@ from neurodec.signals.data import Annotations, Data, Recording, SpikeTrains
 from neurodec.signals.readers import checks, columns, discharge_tables, events, openhdemg
 from neurodec.signals.readers.decoding import read_text
 from neurodec.signals.readers.request import Request
-from neurodec.signals.readers.table import Table, gives_units, parse_table, read_table
+from neurodec.signals.readers.table import (
+    UNIT_TITLE,
+    Table,
+    gives_units,
+    parse_table,
+    plain_name,
+    read_table,
+)
 
-_UNIT_TITLE = re.compile(r"(mu|motor_?unit|unit|neuron|mupulses)_?\d+.*")
-_ROW_NUMBERS = ("", "unnamed_0", "row", "n", "no")
+_ROW_NUMBERS = re.compile(r"unnamed_0|(row|discharge|firing|spike)?_?(n|no|nr|num|number)?")
+_MOST_UNITS = 5000
 _LONGEST_STEP_S = 0.02  # in milliseconds, such a step would mean 50 kHz or more
 
 
@@ -29,12 +36,36 @@ def read(request: Request) -> Data:
         raise NeurodecError(
             "This is openhdemg's custom CSV. Open it there, and save it with save_json_emgfile."
         )
+    if (trains := _from_unit_rows(table, request)) is not None:
+        return trains
     unit = table.find(*columns.UNIT)
     if unit is not None and not _is_unit_of_measure(table, unit):
         return discharge_tables.from_discharge_rows(table, request)
     if table.find("duration" + columns.OF_TIME) is not None:
         raise NeurodecError("This is a table of events. Give it with --events, beside the data.")
     return _from_columns(table, request)
+
+
+def _from_unit_rows(table: Table, request: Request) -> SpikeTrains | None:
+    """The trains of a table whose rows only rise: each after its unit's name, or long and bare."""
+    width, count = len(table.titles), len(table.rows)
+    if width < 3 or count > _MOST_UNITS:
+        return None
+    names = table.texts(0)
+    named = len(set(names)) == count and all(UNIT_TITLE.fullmatch(plain_name(n)) for n in names)
+    chosen = list(range(named, width))
+    if named:
+        titled = (table.find(*each) for each in (columns.TIME, columns.SAMPLE))
+        if any(column is not None for column in titled):
+            return None  # a row for each discharge, and each unit has one
+    elif any(table.titles) or width <= max(count, 8):
+        return None
+    if any(map(table.holds_text, chosen)):
+        return None
+    times = _without_padding(table.numbers(chosen).T).T
+    if (times < 0).any() or (np.diff(times) <= 0).any():
+        return None
+    return discharge_tables.from_unit_rows(table, chosen, times, names if named else None, request)
 
 
 def _is_unit_of_measure(table: Table, column: int) -> bool:
@@ -65,14 +96,17 @@ def _from_columns(table: Table, request: Request) -> Recording | SpikeTrains:
     force, annotated = table.find(*columns.FORCE), columns.annotation_columns(table)
     special = {time, counter, force, *annotated.values()} - {None}
     chosen, values = _value_columns(table, special)
+    _refuse_unnamed_units(table, chosen, time)
     if not chosen and len(special) == 1 and (only := counter if time is None else time) is not None:
         return discharge_tables.from_unit_columns(table, [only], table.numbers([only]), request)
     if not chosen:
         raise NeurodecError("The table has no column of numbers. Check that it is the data file.")
     is_raster = len(values) > 2 and bool(np.isin(values, (0, 1)).all())
+    numbered = counter is not None and special == {counter} and _counts(table.column(counter))
     if (
         not is_raster
-        and (times := _discharge_times(table, chosen, values, bool(special))) is not None
+        and (numbered or not special)
+        and (times := _discharge_times(table, chosen, values, numbered)) is not None
     ):
         return discharge_tables.from_unit_columns(table, chosen, times, request)
 
@@ -102,6 +136,31 @@ def _from_columns(table: Table, request: Request) -> Recording | SpikeTrains:
     return Recording(signal=values, fs=fs, annotations=annotations)
 
 
+def _refuse_unnamed_units(table: Table, chosen: list[int], time: int | None) -> None:
+    """Two columns, a unit and a time, must not pass for a signal or for a single unit."""
+    if len(table.titles) != 2 or len(table.rows) < 3:
+        return
+    if time is None and len(chosen) == 2:
+        time = 1
+    if time is None or table.holds_text(time):
+        return
+    ids = np.array(table.texts(1 - time))
+    steps, changes = np.diff(table.column(time)), ids[1:] != ids[:-1]
+    distinct = len(np.unique(ids))
+    # Listed unit by unit, the times rise but for where the next unit starts.
+    in_blocks = changes.sum() == distinct - 1 and (steps[~changes] > 0).all() and (steps < 0).any()
+    repeats = distinct > 1 and 2 * distinct <= len(ids) and all(ids)
+    if repeats and (in_blocks or (not chosen and not columns.annotation_columns(table))):
+        raise NeurodecError(
+            f"Column {2 - time} seems to say which unit discharged at each time. If so, give it "
+            "the title `unit`, in a first row such as `unit,time_s`."
+        )
+
+
+def _counts(values: np.ndarray) -> bool:
+    return len(values) > 2 and values[0] in (0, 1) and bool((np.diff(values) == 1).all())
+
+
 def _rises_evenly(values: np.ndarray) -> bool:
     if len(values) < 8 or not np.isfinite(values).all():
         return False
@@ -119,26 +178,32 @@ def _value_columns(table: Table, special: set[int | None]) -> tuple[list[int], n
         return [], np.empty((0, 0))
     values = table.numbers(chosen)
     kept = ~np.isnan(values).all(axis=0) | [bool(table.titles[column]) for column in chosen]
-    counts_rows = len(values) > 2 and values[0, 0] in (0, 1) and (np.diff(values[:, 0]) == 1).all()
-    if counts_rows and len(chosen) > 1 and table.names[chosen[0]] in _ROW_NUMBERS:
+    if _counts(values[:, 0]) and len(chosen) > 1 and _ROW_NUMBERS.fullmatch(table.names[chosen[0]]):
         note("The first column numbers the rows, and is left out.")
         kept[0] = False
     return np.array(chosen)[kept].tolist(), values if kept.all() else values[:, kept]
 
 
+def _without_padding(values: np.ndarray) -> np.ndarray:
+    """NaN in place of the zeros that fill up each column."""
+    padding = np.logical_and.accumulate((np.nan_to_num(values) == 0)[::-1], axis=0)[::-1]
+    return np.where(padding, np.nan, values)
+
+
 def _discharge_times(
-    table: Table, chosen: list[int], values: np.ndarray, per_sample: bool
+    table: Table, chosen: list[int], values: np.ndarray, numbered: bool
 ) -> np.ndarray | None:
-    """The columns without their padding, if each only rises, which no signal does."""
-    if per_sample:
+    """The columns without their padding, if each only rises, which no signal does.
+
+    Rows that are `numbered` are more likely samples, so the titles must name units too.
+    """
+    named = all(UNIT_TITLE.fullmatch(table.names[column]) for column in chosen)
+    if numbered and not named:
         return None
-    times = values.copy()
-    padding = np.logical_and.accumulate((np.nan_to_num(times) == 0)[::-1], axis=0)[::-1]
-    times[padding] = np.nan
+    times = _without_padding(values)
     falls = times[1:] < np.fmax.accumulate(times, axis=0)[:-1]
     stalls = np.sum(np.diff(times, axis=0) == 0)
-    named = all(_UNIT_TITLE.fullmatch(table.names[column]) for column in chosen)
-    if named and falls.any() and not (times < 0).any():
+    if named and not numbered and falls.any() and not (times < 0).any():
         row, index = np.argwhere(falls)[0]
         note(f"{table.place(row + 1, chosen[index])} is out of order. The discharges are sorted.")
         return times
