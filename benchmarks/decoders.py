@@ -164,7 +164,7 @@ def options() -> None:
     on_motor_units(
         {
             "default": Settings(),
-            "--rule decolle": Settings(rule="decolle", alpha=0.8),
+            "--rule decolle": Settings(rule="decolle"),
             "--rate-penalty 1": Settings(rate_penalty=1.0),
             "--quantise": Settings(quantise=True),
         }

@@ -117,3 +117,13 @@ def test_scores_agree_with_scikit_learn():
     assert errors["r2"] == pytest.approx(metrics.r2_score(truth, estimate))
     assert errors["rmse"] == pytest.approx(metrics.mean_squared_error(truth, estimate) ** 0.5)
     assert "r2" not in regression_scores(np.ones(5), np.zeros(5))
+
+
+def test_held_out_repetitions_and_an_unrepeated_class_are_named(caplog):
+    labels, stretches = np.repeat([0, 1, 0, 1, 0, 2], 5), np.repeat(np.arange(6), 5)
+    folds = make_folds("trial", labels[:25], None, stretches[:25])
+    names = ["repetitions 1, 3 of each class", "repetition 2 of each class"]
+    assert [fold.held_out for fold in folds] == names
+    assert np.unique(stretches[:25][folds[0].test]).tolist() == [0, 1, 4]
+    make_folds("trial", labels, None, stretches, classes=("rest", "fist", "open"))
+    assert "The class open is not repeated" in caplog.text

@@ -274,3 +274,13 @@ def test_data_that_no_point_can_use_is_refused_before_any_work(cli, tmp_path):
     cli("sweep", tmp_path / "unlabelled.npy", "-o", tmp_path / "out").refused("no labels")
     cli("sweep", "-o", tmp_path / "out").refused("no data")
     assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize(
+    ("flags", "alpha"),
+    [({}, 0.0), ({"rule": "decolle"}, 0.8), ({"rule": "decolle", "alpha": ["0"]}, 0.0)],
+)
+def test_alpha_follows_the_rule_as_in_train(tmp_path, flags, alpha):
+    (tmp_path / "s1.npz").write_bytes(b"data")
+    plan = make_plan(None, {"data": [tmp_path / "s1.npz"], **flags})
+    assert {plan.settings(point).current_decay for point in plan.points()} == {alpha}

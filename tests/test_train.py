@@ -258,9 +258,9 @@ def test_defaults_decode_a_real_recording(cli, data_dir, tmp_path):
 
 def test_the_documented_chain_runs_on_simulated_hd_emg(cli, tmp_path):
     emg, units, model = (tmp_path / name for name in ("emg.npz", "units.npz", "decoder.nir"))
-    design = ("--protocol", "gestures", "--grids", 1, "--classes", 2, "--repetitions", 2)
+    design = ("--protocol", "gestures", "--grids", 1, "--class-count", 2, "--repetitions", 2)
     for arguments in (
-        ("simulate", "--signal", "surface", *design, "--units", 10, "--hold", 1, "-o", emg),
+        ("simulate", "--signal", "surface", *design, "--unit-count", 10, "--hold", 1, "-o", emg),
         ("decompose", emg, "-o", units),
         ("train", units, "-o", model, *QUICK),
         ("compile", model, "--target", "native", "-o", tmp_path / "build"),
@@ -286,3 +286,21 @@ def test_decoders_of_format_1_still_open(cli, tmp_path, kind):
     assert cli("evaluate", model, data, "--target", "reference", "--json").json["accuracy"] > 0.9
     flags = ("--from", model, "--epochs", 1, "--no-refit")
     assert cli("train", data, "-o", tmp_path / "model.nir", *flags).status == 0
+
+
+@pytest.mark.parametrize(("gain", "word"), [(1e-3, "weaker"), (1e3, "stronger"), (1.5, None)])
+def test_a_recording_in_another_unit_gets_a_note(cli, files, tmp_path, caplog, gain, word):
+    data = recording(seed=1)
+    scaled = saved(tmp_path, "scaled", replace(data, signal=data.signal * gain))
+    assert cli("evaluate", files / "emg.nir", scaled, "--target", "reference").status == 0
+    assert f"far {word}" in caplog.text if word else not caplog.text
+
+
+def test_decolle_has_its_own_alpha_and_numbering_from_1_needs_no_note(cli, tmp_path, caplog):
+    data = spike_trains()
+    bare = {"samples": data.samples, "units": data.units, "fs": data.fs}
+    np.savez(tmp_path / "bare.npz", **bare, labels=data.annotations.labels + 1)
+    flags = ("--rule", "decolle", "--size", 4, "--epochs", 1, "--no-refit", "--json")
+    scores = cli("train", tmp_path / "bare.npz", "-o", tmp_path / "m.nir", *flags).json
+    assert scores["settings"]["alpha"] == 0.8 and scores["classes"] == ["1", "2", "3"]
+    assert not caplog.text

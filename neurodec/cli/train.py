@@ -121,8 +121,6 @@ def command(
         **{"split": split, "cross_validate": cross_validate, "refit": not no_refit},
     }
     chosen = {name: value for name, value in chosen.items() if value is not None}
-    if rule == "decolle" and not base:  # a loss at every step needs a longer memory
-        chosen.setdefault("alpha", 0.8)
     settings = Settings(**chosen)
     if base and (fixed := [f"--{name.removesuffix('_s')}" for name in INHERITED if name in chosen]):
         raise NeurodecError(f"With --from, the model decides {', '.join(fixed)}. Leave that out.")

@@ -39,7 +39,7 @@ class SpikingLayer(nn.Module):
         recurrent = settings.architecture == "recurrent"
         self.feedback = nn.Linear(width, width, bias=False) if recurrent else None
         self.neurons = snntorch.Synaptic(
-            alpha=float(settings.alpha),
+            alpha=float(settings.current_decay),
             beta=float(settings.beta),
             reset_mechanism="zero",
             reset_delay=False,

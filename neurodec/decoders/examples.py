@@ -101,7 +101,7 @@ class Examples(ABC):
                 )
             if len(classes) > 1 and (lacking := [name for name in known if name not in classes]):
                 note(f"The new data lacks {', '.join(lacking)}, which the model may now forget.")
-        elif len(classes) > 1 and (unused := set().union(*names) - set(classes)):
+        elif len(classes) > 1 and (unused := set().union(*map(_stated, datasets)) - set(classes)):
             note(f"No window has the class {', '.join(sorted(unused))}, which is left out.")
         if len(classes) < 2:
             raise NeurodecError(
@@ -121,6 +121,16 @@ class Examples(ABC):
             raise NeurodecError("The target holds NaN or infinity. Remove those windows.")
         if not np.ptp(self.targets, axis=0).any():
             raise NeurodecError("The target never changes, so nothing can be learnt. Check it.")
+
+
+def _stated(data: Data) -> Sequence[str]:
+    """The classes that a file names, or else the numbers that occur among its labels."""
+    if isinstance(data, Windows):
+        labels, names = data.y, data.classes
+    else:
+        labels, names = data.annotations.labels, data.annotations.classes
+    assert labels is not None
+    return names or [str(label) for label in np.unique(labels) if label >= 0]
 
 
 class ReadyWindows(Examples):

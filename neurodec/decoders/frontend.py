@@ -22,7 +22,14 @@ from neurodec.errors import NeurodecError
 from neurodec.files import check_version
 from neurodec.notes import note
 from neurodec.signals.data import Data, Recording, SpikeTrains, Windows
-from neurodec.signals.encoders import ENCODERS, Comparator, Encoder, Filter, encode
+from neurodec.signals.encoders import (
+    ENCODERS,
+    Comparator,
+    Encoder,
+    Filter,
+    encode,
+    note_other_scale,
+)
 from neurodec.signals.windowing import Clock, Cuts, count_discharges, cut_windows
 
 if TYPE_CHECKING:
@@ -70,10 +77,12 @@ class Units:
         if self.most_active:
             order = tuple(most_active_units(trains, dict(self.most_active)).tolist())
         elif trains.unit_count != self.unit_count:
+            silent = f" If the last are only silent, put unit_count={self.unit_count} in the .npz."
             raise NeurodecError(
                 f"The data has {trains.unit_count} units, and the model was trained on "
                 f"{self.unit_count}. Decompose the recording with the filters of the training "
                 "data (decompose --filters), or train a model on these units."
+                + (silent if trains.unit_count < self.unit_count else "")
             )
         elif self.names and trains.unit_names and self.names != trains.unit_names:
             position = {name: unit for unit, name in enumerate(trains.unit_names)}
@@ -231,6 +240,7 @@ def input_for(frontend: FrontEnd, data: Recording | SpikeTrains) -> Recording | 
             f"The recording is sampled at {data.fs:g} Hz, and the model's encoder at "
             f"{frontend.clock.fs:g} Hz. Resample it, or train a model on it."
         )
+    note_other_scale(frontend, data.signal)
     return data
 
 

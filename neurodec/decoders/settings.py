@@ -10,16 +10,17 @@ from neurodec.signals.encoders import ENCODERS
 
 DEFAULT_SIZES = {"dense": 128, "recurrent": 64, "conv": 32, "tanzarella": 64}
 ARCHITECTURES = tuple(DEFAULT_SIZES)
-RULES = ("bptt", "decolle")
+DEFAULT_ALPHAS = {"bptt": 0.0, "decolle": 0.8}  # a loss at every step needs a longer memory
+RULES = tuple(DEFAULT_ALPHAS)
 
 
 @dataclass(frozen=True)
 class Settings:
-    """None means that the value follows from the data or the architecture."""
+    """None means that the value follows from the data, the architecture or the rule."""
 
     architecture: str = "dense"
     size: int | None = None  # neurons, or the channels of the first convolution
-    alpha: float = 0.0  # the decay of the synaptic current in a step, as snnTorch names it
+    alpha: float | None = None  # the decay of the synaptic current in a step, as snnTorch names it
     beta: float = 0.8  # the decay of the membrane voltage in a step
     rule: str = "bptt"
     epochs: int | None = None
@@ -56,7 +57,7 @@ class Settings:
         ):
             if count is not None and not (isinstance(count, Integral) and count >= least):
                 raise NeurodecError(f"--{flag} is {count!r}. Give a whole number, {least} or more.")
-        for flag, decay in (("alpha", self.alpha), ("beta", self.beta)):
+        for flag, decay in (("alpha", self.current_decay), ("beta", self.beta)):
             if not (_is_number(decay) and 0 <= decay < 1):
                 raise NeurodecError(f"--{flag} is {decay!r}. Give a decay from 0 to below 1.")
         for flag, amount in (
@@ -72,6 +73,10 @@ class Settings:
     @property
     def width(self) -> int:
         return self.size or DEFAULT_SIZES[self.architecture]
+
+    @property
+    def current_decay(self) -> float:
+        return DEFAULT_ALPHAS[self.rule] if self.alpha is None else self.alpha
 
 
 def _is_number(value: object) -> bool:

@@ -3,6 +3,7 @@
 Windows come from `signals.windowing`; `selection` narrows the data, and `scores` rates the result.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -30,11 +31,13 @@ def make_folds(
     stretches: np.ndarray | None = None,
     subjects: np.ndarray | None = None,
     seed: int = 0,
+    classes: Sequence[str] | None = None,
 ) -> list[Fold]:
     """Folds that hold out each window once. Where one is enough, use the last.
 
     Each array has one entry a window, in order of time; `subjects` may hold names. The windows
-    must not overlap. For a continuous target, give the same label to all.
+    must not overlap. For a continuous target, give the same label to all. `classes` names the
+    labels in a note.
     """
     if split not in SPLITS:
         raise NeurodecError(f"There is no split {split!r}. Choose from: {', '.join(SPLITS)}.")
@@ -50,9 +53,9 @@ def make_folds(
     if trials is not None and (folds := _group_folds(labels, trials)):
         return [_fold(test, _name_trials(trials[test])) for test in folds]
     if stretches is not None and (folds := _group_folds(labels, stretches)):
-        count = len(folds)
+        most = int(_repeats(labels, stretches).max())
         return [
-            _fold(test, f"one in {count} of the repetitions of each class, from number {index + 1}")
+            _fold(test, _name_repetitions(range(index + 1, most + 1, len(folds))))
             for index, test in enumerate(folds)
         ]
     fold_of = _blocks(labels)
@@ -60,9 +63,15 @@ def make_folds(
     of_what = "the data"
     if len(np.unique(labels)) > 1:
         of_what = "each class"
+        cause = "Not every class is known to be repeated"
+        groups = trials if stretches is None else stretches
+        if classes and groups is not None:
+            once = np.unique(labels)[_repeats(labels, groups) == 1]
+            if 0 < len(once) < len(np.unique(labels)):
+                cause = f"The class {', '.join(classes[label] for label in once)} is not repeated"
         note(
-            "Not every class is known to be repeated, so a stretch of each is held out in place "
-            "of a whole trial. That is optimistic: record two trials or more, and number them."
+            f"{cause}, so a stretch of each class is held out in place of a whole trial. That is "
+            "optimistic: record two trials or more, and number them."
         )
     return [
         _fold(test, f"part {index + 1} of {len(folds)}, in order of time, of {of_what}")
@@ -118,6 +127,16 @@ def _blocks(labels: np.ndarray) -> np.ndarray:
     for label, size in zip(classes, sizes, strict=True):
         fold_of[labels == label] = np.arange(size) * count // size
     return fold_of
+
+
+def _repeats(labels: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """For each label that occurs, the number of groups that hold it."""
+    return np.array([len(np.unique(groups[labels == label])) for label in np.unique(labels)])
+
+
+def _name_repetitions(numbers: range) -> str:
+    listed = ", ".join(map(str, numbers[:3])) + " and so on" * (len(numbers) > 3)
+    return f"repetition{'s' * (len(numbers) > 1)} {listed} of each class"
 
 
 def _name_trials(trials: np.ndarray) -> str:

@@ -83,7 +83,9 @@ def train(
         "window_steps": examples.window_steps,
         "predicts": "classes" if examples.classes else "force",
         "training": {
-            "settings": asdict(replace(settings, size=settings.width)),
+            "settings": asdict(
+                replace(settings, size=settings.width, alpha=settings.current_decay)
+            ),
             "selection": asdict(selection),
             "data": seen,
             "not_learnt_from": fold.held_out,
@@ -116,7 +118,13 @@ def _folds(examples: Examples, settings: Settings) -> list[Fold]:
     labels = examples.targets if classes else np.zeros(len(examples.targets), np.int64)
     subjects = np.array(examples.subjects)[examples.files]
     folds = make_folds(
-        settings.split, labels, examples.trials, examples.stretches, subjects, settings.seed
+        settings.split,
+        labels,
+        examples.trials,
+        examples.stretches,
+        subjects,
+        settings.seed,
+        classes,
     )
     if not settings.cross_validate and settings.split != "subject":
         folds = folds[-1:]

@@ -134,7 +134,7 @@ class UnrolledLayer(nn.Module):
         super().__init__()
         self.settings, self.pooled = settings, layer.pool is not None
         self.local = settings.rule == "decolle"
-        gain = 1 / _mean_step_response(settings.alpha, settings.beta, steps)
+        gain = 1 / _mean_step_response(settings.current_decay, settings.beta, steps)
         fan_in, quantise = layer.synapses.weight[0].numel(), settings.quantise
         # A neuron starts with its mean input at the threshold, unless it has so few inputs
         # that it does better to relay single spikes.
@@ -158,7 +158,7 @@ class UnrolledLayer(nn.Module):
             x = torch.cat([padded[:, :, tap : tap + length] for tap in range(KERNEL)], dim=3)
             weight = weight.transpose(1, 2).flatten(1)
         feedback = None if self.feedback is None else self.feedback()[0]
-        dynamics = self.settings.alpha, self.settings.beta, self.local
+        dynamics = self.settings.current_decay, self.settings.beta, self.local
         spikes = Spikes.apply(functional.linear(x, weight, bias), feedback, *dynamics)
         rate = spikes.mean() if self.settings.rate_penalty else torch.zeros(())
         if self.pooled:

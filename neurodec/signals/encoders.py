@@ -28,6 +28,7 @@ NOISE_MULTIPLES = (2.0, 3.0, 4.0)
 # How much the strength of a repeated gesture varies, as standard deviations of the log gain.
 _SHARED_GAIN, _CHANNEL_GAIN = 0.2, 0.15
 _BLOCK_S = 0.5
+_BLOCKS_TO_JUDGE = 16
 _MOST_VALUES_TO_FIT = 1 << 23
 
 
@@ -179,14 +180,7 @@ def fit_encoder(kind: str, stretches: Sequence[np.ndarray], clock: Clock) -> Enc
     for piece in pieces:
         check_finite(piece)
     sections = _design_filter(kind, pieces, clock.fs)
-    filtered = [Filter(sections, piece.shape[1]).push(piece) for piece in pieces]
-    if kind == "level":
-        edges = [clock.first_sample(np.arange(clock.step_of(len(x)) + 1)) for x in filtered]
-        sizes = [_step_rms(x[: e[-1]], e) for x, e in zip(filtered, edges, strict=True) if e[-1]]
-    else:
-        sizes = [np.abs(np.diff(x, axis=0) if kind == "delta" else x) for x in filtered]
-    quantiles = {"level": (0.05, 0.99), "delta": (0.25, 0.98), "crossing": (0.5, 0.99)}[kind]
-    low, high = np.quantile(np.concatenate(sizes), quantiles, axis=0)
+    low, high = _usual_range(kind, pieces, sections, clock)
 
     flat = high <= 0
     if flat.all():
@@ -198,6 +192,43 @@ def fit_encoder(kind: str, stretches: Sequence[np.ndarray], clock: Clock) -> Enc
     if kind == "crossing":  # the median magnitude of Gaussian noise is 0.6745 of its deviation
         return Encoder(kind, clock, sections, np.outer(NOISE_MULTIPLES, low / 0.6745))
     return Encoder(kind, clock, sections, np.geomspace(low, high, LADDER))
+
+
+def _usual_range(
+    kind: str, pieces: Sequence[np.ndarray], sections: np.ndarray, clock: Clock
+) -> np.ndarray:
+    """(2, channels): a low and a high quantile of what the encoder holds against its thresholds."""
+    filtered = [Filter(sections, piece.shape[1]).push(piece) for piece in pieces]
+    if kind == "level":
+        edges = [clock.first_sample(np.arange(clock.step_of(len(x)) + 1)) for x in filtered]
+        sizes = [_step_rms(x[: e[-1]], e) for x, e in zip(filtered, edges, strict=True) if e[-1]]
+    else:
+        sizes = [np.abs(np.diff(x, axis=0) if kind == "delta" else x) for x in filtered]
+    quantiles = {"level": (0.05, 0.99), "delta": (0.25, 0.98), "crossing": (0.5, 0.99)}[kind]
+    return np.quantile(np.concatenate(sizes), quantiles, axis=0)
+
+
+def note_other_scale(encoder: Encoder, signal: np.ndarray) -> None:
+    """Say so if `signal` lies wholly below or above the thresholds, as it does in another unit."""
+    length = max(round(_BLOCK_S * encoder.clock.fs), int(encoder.clock.first_sample(2)))
+    if len(signal) < length:
+        return
+    blocks = len(signal) // length
+    starts = length * np.linspace(0, blocks - 1, min(blocks, _BLOCKS_TO_JUDGE)).astype(int)
+    pieces = [signal[start : start + length] for start in starts]
+    if not all(np.isfinite(piece).all() for piece in pieces):
+        return  # encoding reports that
+    low, high = _usual_range(encoder.kind, pieces, encoder.sections, encoder.clock)
+    if np.median(high / encoder.thresholds[0]) < 0.5:
+        fault = "far weaker than in training, and makes hardly any spikes"
+    elif np.median(low / encoder.thresholds[-1]) > 2:
+        fault = "far stronger than in training, and lies above all of the encoder's thresholds"
+    else:
+        return
+    note(
+        f"The signal is {fault}. If it has another unit or gain (V, mV, uV, counts), scale it to "
+        "that of the training data, or train a new model on it."
+    )
 
 
 def _spread_pieces(stretches: Sequence[np.ndarray], longest: int) -> list[np.ndarray]:

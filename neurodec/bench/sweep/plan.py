@@ -28,7 +28,7 @@ PAPER_DECAYS = (0.75, 0.8, 0.85, 0.9, 0.95, 0.97)  # Tanzarella et al. (2023), f
 _AXES: dict[str, tuple[type, tuple[Any, ...]]] = {
     "architecture": (str, ("dense", "conv")),
     "size": (int, (16, 32, 64, 128)),
-    "alpha": (float, (Settings.alpha,)),
+    "alpha": (float, ()),  # by default, that of the rule
     "beta": (float, (Settings.beta,)),
     "seed": (int, (0,)),
     "target": (str, ("native",)),
@@ -140,6 +140,7 @@ def make_plan(config: Path | None, flags: Mapping[str, Any]) -> Plan:
             "or neurodec train --split subject."
         )
     training = Settings(**{_field(k): single[k] for k in _TRAINING if k in single}, refit=False)
+    axes["alpha"] = axes["alpha"] or (training.current_decay,)
     for key in ("architecture", "size", "alpha", "beta", "seed"):
         for value in axes[key]:
             replace(training, **{key: value})  # Settings checks each

@@ -99,9 +99,8 @@ class Study:
         names = np.array([name or str(file + 1) for file, name in enumerate(subjects)])
         stretches = None if self.stretches is None else self.stretches[among]
         folds = []
-        for fold in make_folds(
-            split, self.labels[among], self.trials[among], stretches, names[self.files[among]], seed
-        ):
+        labels, trials, people = self.labels[among], self.trials[among], names[self.files[among]]
+        for fold in make_folds(split, labels, trials, stretches, people, seed, self.classes):
             test = among.copy()
             test[among] = fold.test
             folds.append(Fold(among & ~test, test, fold.held_out))
