@@ -131,6 +131,24 @@ def test_odd_geometry(vectorised, tmp_path):
     assert_c_is_right(odd_geometry(), tmp_path, vectorised, ["-O1", "-march=native"], rate=0.6)
 
 
+@pytest.mark.parametrize("precision", ["float", "fixed"])
+@pytest.mark.parametrize("threshold", [0.5, 1.5])
+def test_a_wide_pool_of_spikes_into_a_narrow_read_out(threshold, precision, tmp_path):
+    """Only the first threshold makes it a max pool, which is done on whole words of bits."""
+    rng = np.random.default_rng(0)
+    pool, any_spike = programs.pool(1, (64, 5, 4), (2, 2)), neurons(256, 0, 0, threshold, "none")
+    layers = (
+        layer("input", (2, 6, 5)),
+        layer("conv", (1280,), conv(rng, 0, (2, 6, 5), 64, (2, 2)), dynamics=neurons(1280)),
+        layer("pool", (256,), pool, dynamics=any_spike),
+        layer("out", (9,), dense(rng, 2, 9, 256, 0, 0.02), dynamics=programs.readout(9)),
+    )
+    layers = layers if precision == "float" else tuple(map(programs.rounded, layers))
+    program = Program(layers=layers, outputs=(3,), precision=precision)
+    assert_c_is_right(program, tmp_path, True, [*SANITIZED, "-march=native"])
+    assert ("bits |= s->spikes1[" in (tmp_path / "neurodec_model.c").read_text()) == (threshold < 1)
+
+
 def test_more_elements_than_16_bits_can_index():
     rng = np.random.default_rng(0)
     wide = layer("wide", (70_000,), dense(rng, 0, 70_000, 3, 0.3), dynamics=neurons(70_000))

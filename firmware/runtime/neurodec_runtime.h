@@ -119,10 +119,25 @@ ND_INLINE void nd_dense_tile(neurodec_value *sum, const neurodec_weight *weight,
                              size_t vectors, nd_source source)
 {
     nd_vector tile[ND_DENSE_TILE];
+    size_t n = 0;
     ND_UNROLL
     for (size_t v = 0; v < ND_DENSE_TILE; v++)
         tile[v] = nd_all(0);
-    for (size_t n = 0; n < source.count; n++) {
+    /* In a narrow layer each addition would wait for the one before, so many events go in fours. */
+    if (NEURODEC_VECTORISED && size == 16 && source.count >= 32)
+        for (; n + 4 <= source.count; n += 4) {
+            ND_UNROLL
+            for (size_t v = 0; v < vectors; v++) {
+                nd_vector four[4];
+                ND_UNROLL
+                for (size_t k = 0; k < 4; k++) {
+                    const size_t event = source.events[n + k];
+                    four[k] = nd_weighted(weight + event * size + v * ND_LANES, source, event);
+                }
+                tile[v] += (four[0] + four[1]) + (four[2] + four[3]);
+            }
+        }
+    for (; n < source.count; n++) {
         const size_t event = source.events[n];
         const neurodec_weight *row = weight + event * size;
         ND_UNROLL

@@ -8,7 +8,7 @@ from neurodec.compiler.program import Delay
 from neurodec.targets.c.loop import Loop, indented
 from neurodec.targets.c.neurons import write_neurons
 from neurodec.targets.c.storage import Storage
-from neurodec.targets.c.synapses import read_as_bits, reads_in_place, write_total
+from neurodec.targets.c.synapses import max_pool_of_bits, read_as_bits, reads_in_place, write_total
 
 
 def comment_text(name: str) -> str:
@@ -27,23 +27,28 @@ def readers(storage: Storage, index: int) -> tuple[bool, bool]:
     return not all(in_place), any(in_place)
 
 
-def write_layer(loop: Loop) -> str:
+def _statements(loop: Loop) -> list[str]:
     storage, layer, index = loop.storage, loop.layer, loop.index
     events, in_place = readers(storage, index)
+    bits = in_place and read_as_bits(storage, index)
+    graded_events = events and not layer.spiking
+    values = (in_place and not bits) or graded_events or index in storage.program.outputs
+    if (events or bits) and not values and (block := max_pool_of_bits(loop)):
+        return loop.by_blocks(block, events, bits)
     write_total(loop)
     if isinstance(layer.dynamics, Delay):
         _delay(loop, layer.dynamics, events)
-        statements = loop.statements()
-    else:
-        value = write_neurons(loop, layer.dynamics) if layer.dynamics else "total"
-        bits = in_place and read_as_bits(storage, index)
-        graded_events = events and not layer.spiking
-        if (in_place and not bits) or graded_events or index in storage.program.outputs:
-            loop.body.append(f"nd_store({storage.output(index)} + i, {value});")
-        elif not events and not bits:
-            loop.body.append(f"(void){value}; /* nothing reads this layer */")
-        mask = "fired" if layer.spiking else f"nd_not_zero({value})"
-        statements = loop.statements(mask, events, bits)
+        return loop.statements()
+    value = write_neurons(loop, layer.dynamics) if layer.dynamics else "total"
+    if values:
+        loop.body.append(f"nd_store({storage.output(index)} + i, {value});")
+    elif not events and not bits:
+        loop.body.append(f"(void){value}; /* nothing reads this layer */")
+    return loop.statements("fired" if layer.spiking else f"nd_not_zero({value})", events, bits)
+
+
+def write_layer(loop: Loop) -> str:
+    layer, index, statements = loop.layer, loop.index, _statements(loop)
     text = "\n".join(statements)
     unused = [f"(void){n};" for n, use in (("p", "p->"), ("input", " input}")) if use not in text]
     opening = f"static void layer{index}("

@@ -77,9 +77,13 @@ class Loop:
             *indented(lanes),
             "}",
         ]
+        return self.by_blocks(block, events, bits)
+
+    def by_blocks(self, block: list[str], events: bool, bits: bool) -> list[str]:
+        """The same, from statements that set the `bits` of the block at element `block`."""
         if bits:
-            block.append(f"{self.storage.spike_bits(self.index)}[block / ND_BLOCK] = bits;")
-        opening = f"for (size_t block = 0; block < {size}; block += ND_BLOCK) {{"
+            block = [*block, f"{self.storage.spike_bits(self.index)}[block / ND_BLOCK] = bits;"]
+        opening = f"for (size_t block = 0; block < {self.layout.size}; block += ND_BLOCK) {{"
         loop = [opening, *indented(block), "}"]
         if events:
             listed, count = self.storage.events(self.index)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from neurodec.compiler.program import INPUT_SHIFT, Conv, Dense, Neurons, Synapses
+from neurodec.compiler.program import INPUT_SHIFT, STATE_LIMIT, Conv, Dense, Neurons, Synapses
 from neurodec.targets.c.layout import conv_axis, conv_rows, dense_rows
 from neurodec.targets.c.loop import Loop, indented
 from neurodec.targets.c.storage import Storage, common_shift, literal
@@ -64,21 +64,62 @@ def _in_place(loop: Loop, name: str, synapses: Synapses) -> str:
         factor = "" if (weight == 1).all() else f" * {loop.per_element(name, weight)}"
         return _shifted(element("i") + factor, 0, synapses.exponent)
 
-    across, width = loop.layout.stride, synapses.output_shape[2]
-    down = synapses.input_shape[2] * across
-    taps = []
-    for (row, column), value in np.ndenumerate(synapses.weight[0, 0]):
-        offset = row * synapses.dilation[0] * down + column * synapses.dilation[1] * across
-        factor = "" if value == 1 else f" * nd_all({literal(value)})"
-        if value or not offset:
-            taps.append(element(f"{name}corner + {offset}") + factor)
+    corner, taps = _pool_window(loop, synapses)
+    terms = [
+        element(f"{name}corner + {offset}") + ("" if value == 1 else f" * nd_all({literal(value)})")
+        for offset, value in taps
+        if value or not offset
+    ]
     loop.body += [
-        f"const size_t {name}corner = i / {width * across} * {synapses.stride[0] * down} + "
-        f"i / {across} % {width} * {synapses.stride[1] * across} + i % {across};",
-        f"nd_vector {name}sum = {taps[0]};",
-        *(f"{name}sum += {tap};" for tap in taps[1:]),
+        f"const size_t {name}corner = {corner};",
+        f"nd_vector {name}sum = {terms[0]};",
+        *(f"{name}sum += {term};" for term in terms[1:]),
     ]
     return _shifted(f"{name}sum", 0, synapses.exponent)
+
+
+def _pool_window(loop: Loop, pool: Conv) -> tuple[str, list[tuple[int, np.generic]]]:
+    """Where the window of element i starts in the source, and each tap's offset and weight."""
+    across, width = loop.layout.stride, pool.output_shape[2]
+    down = pool.input_shape[2] * across
+    corner = (
+        f"i / {width * across} * {pool.stride[0] * down} + "
+        f"i / {across} % {width} * {pool.stride[1] * across} + i % {across}"
+    )
+    return corner, [
+        (row * pool.dilation[0] * down + column * pool.dilation[1] * across, value)
+        for (row, column), value in np.ndenumerate(pool.weight[0, 0])
+    ]
+
+
+def max_pool_of_bits(loop: Loop) -> list[str] | None:
+    """Statements that set a whole block's `bits`, if the layer fires on any spike in a window."""
+    layer, neurons = loop.layer, loop.layer.dynamics
+    if len(layer.synapses) != 1 or not isinstance(pool := layer.synapses[0], Conv):
+        return None
+    if not (
+        reads_in_place(loop.storage, loop.index, pool)
+        and read_as_bits(loop.storage, pool.source)
+        and loop.layout.stride % 64 == 0
+        and layer.bias is None
+        and layer.spiking
+        and isinstance(neurons, Neurons)
+        and neurons.threshold is not None
+        and neurons.reset == "none"
+        and not any(a.any() for a in (neurons.current_decay, neurons.voltage_decay, neurons.drive))
+    ):
+        return None
+    weights = pool.weight[0].astype(float) * 2.0 ** (pool.exponent + INPUT_SHIFT * loop.fixed)
+    any_spike = 0 <= neurons.threshold.min() <= neurons.threshold.max() < weights.min()
+    if not any_spike or pool.exponent < 0 or weights.sum() >= STATE_LIMIT:
+        return None
+    corner, taps = _pool_window(loop, pool)
+    spikes = loop.storage.spike_bits(pool.source)
+    return [
+        f"const size_t i = block, corner = {corner};",
+        "nd_bits bits = 0;",
+        *(f"bits |= {spikes}[(corner + {offset}) / ND_BLOCK];" for offset, _ in taps),
+    ]
 
 
 def _by_events(loop: Loop, name: str, synapses: Synapses) -> str | None:
