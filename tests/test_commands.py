@@ -165,6 +165,9 @@ def test_the_library_gives_what_the_command_does(cli, small, tmp_path):
         output = engine.run(np.load(small[1]))
     assert output.any()
     np.testing.assert_array_equal(output, np.load(tmp_path / "o.npy"))
+    np.savez(tmp_path / "x.npz", x=np.load(small[1]))
+    with pytest.raises(neurodec.NeurodecError, match=r"data\['x'\]"):
+        neurodec.compile(neurodec.load(small[0])).run(np.load(tmp_path / "x.npz"))
     with pytest.raises(neurodec.NeurodecError, match=r"neurodec\.load"):
         neurodec.compile(str(small[0]))
 

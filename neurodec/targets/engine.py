@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import TypeVar
 
 import numpy as np
+from numpy.lib.npyio import NpzFile
 from numpy.typing import ArrayLike
 
 from neurodec.compiler.program import INPUT_LIMIT, Program
@@ -100,6 +101,10 @@ def checked_input(x: ArrayLike, axes: tuple[str, ...], shape: tuple[int, ...]) -
     except (TypeError, ValueError, RuntimeError) as error:
         raise NeurodecError(f"The input is not an array ({error}). Pass a NumPy array.") from error
     if array.dtype.kind not in "biuf":
+        if isinstance(x, NpzFile):
+            raise NeurodecError(
+                "The input is a whole .npz archive. Pass its windows, as data['x']."
+            )
         raise NeurodecError(f"The input holds {array.dtype} values. Pass real numbers.")
     if array.shape[len(axes) :] != shape or array.ndim < len(axes):
         wanted = ", ".join([*axes, *map(str, shape)])
