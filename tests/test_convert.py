@@ -133,3 +133,8 @@ def test_convert_refuses_without_touching_anything(cli, tmp_path):
     cli("convert", source, "-o", tmp_path / "a.npz", "--fs", "nan").refused("--fs")
     cli("convert", source, "-o", tmp_path / "a.npz", "--time-unit", "h").refused("--time-unit")
     assert (list(tmp_path.iterdir()), source.read_bytes()) == ([source], before)
+
+
+def test_the_summary_of_a_table_claims_no_force(cli, tmp_path):
+    outcome = cli("convert", FIXTURES / "recording_v1.npz", "-o", tmp_path / "out.csv", "--json")
+    assert outcome.json["force"] is False

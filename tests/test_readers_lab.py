@@ -135,6 +135,23 @@ def test_otb_plus_is_scaled_and_never_unpacked(tmp_path, bits, dtype):
     assert "cut short" in refusal(path)
 
 
+@pytest.mark.parametrize(
+    ("adapters", "gains"),
+    [
+        ('<Adapter Gain="2"/>', [2, 2, 2]),
+        (
+            '<Adapter Gain="2" ChannelStartIndex="0"/><Adapter Gain="4" ChannelStartIndex="2"/>',
+            [2, 2, 4],
+        ),
+    ],
+)
+def test_otb_plus_whose_adapters_list_no_channels(tmp_path, adapters, gains):
+    counts = np.arange(24, dtype="<i2").reshape(8, 3)
+    header = f'<Device SampleFrequency="9" DeviceTotalChannels="3" ad_bits="16">{adapters}</Device>'
+    path = save_otb_plus(tmp_path / "a", counts, [], extra={"a.xml": header.encode()})
+    np.testing.assert_allclose(read_data(path).signal, counts * 5e6 / 2**16 / gains, rtol=1e-6)
+
+
 def test_otb_plus_that_is_not_one_acquisition(tmp_path):
     counts, adapters = np.zeros((8, 2), "<i2"), [("bipolar", 2, 1)]
     assert ".mat" in refusal(save_otb_plus(tmp_path / "a", counts, adapters, extra={"b.sig": b"1"}))

@@ -304,3 +304,12 @@ def test_decolle_has_its_own_alpha_and_numbering_from_1_needs_no_note(cli, tmp_p
     scores = cli("train", tmp_path / "bare.npz", "-o", tmp_path / "m.nir", *flags).json
     assert scores["settings"]["alpha"] == 0.8 and scores["classes"] == ["1", "2", "3"]
     assert not caplog.text
+
+
+@pytest.mark.parametrize("command", ["train", "baselines"])
+def test_a_note_is_not_repeated_for_each_fold(cli, tmp_path, caplog, command):
+    data = recording()
+    flat = saved(tmp_path, "flat", replace(data, signal=data.signal * [1, 0, 1, 1]))
+    flags = ("-o", tmp_path / "m.nir", "--size", 4, "--epochs", 1) if command == "train" else ()
+    assert cli(command, flat, *flags).status == 0
+    assert caplog.text.count("Flat channels") == 1

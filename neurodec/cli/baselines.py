@@ -98,20 +98,22 @@ def command(
         "seed": seed,
     }
     if days:
-        sessions = across_days(datasets, methods or (), **common)
+        with shared.each_note_once():
+            sessions = across_days(datasets, methods or (), **common)
         if as_json:
             print_json({"files": data, "split": split, "across_days": sessions})
         else:
             _print_days(sessions, data)
         return
-    results = run_baselines(
-        datasets,
-        methods or (),
-        test=held,
-        own_share=own_share,
-        shuffle_labels=shuffle_labels,
-        **common,
-    )
+    with shared.each_note_once():
+        results = run_baselines(
+            datasets,
+            methods or (),
+            test=held,
+            own_share=own_share,
+            shuffle_labels=shuffle_labels,
+            **common,
+        )
     if as_json:
         split = "test" if test else split
         print_json({"split": split, "shuffled_labels": shuffle_labels, "methods": results})

@@ -1,5 +1,6 @@
 """`neurodec convert`: a lab's file to our .npz, or spike trains to CSV or openhdemg."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
@@ -70,7 +71,7 @@ def command(
         exports.write_openhdemg(output, written)
     else:
         exports.write_table(output, trains, _DELIMITERS[suffix])
-        written = trains
+        written = replace(trains, annotations=replace(trains.annotations, force=None), quality={})
         if trains.annotations.force is not None or trains.quality:
             note("A table of discharges has no force or quality figures. A .npz keeps them.")
     report_written(output, written, as_json)

@@ -1,12 +1,15 @@
 """Flags and output that `train`, `evaluate`, `baselines` and `sweep` share."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from logging import LogRecord
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Argument, Option
 
 from neurodec.cli.output import print_table
+from neurodec.notes import logger
 
 DataFiles = Annotated[
     list[Path],
@@ -50,6 +53,23 @@ Epochs = Annotated[
     int | None,
     Option("--epochs", metavar="N", min=1, help="Passes over the data. By default, by its size."),
 ]
+
+
+@contextmanager
+def each_note_once() -> Iterator[None]:
+    """Every fold fits its own encoder, and would say the same of the data again."""
+    seen: set[str] = set()
+
+    def is_new(record: LogRecord) -> bool:
+        new = record.getMessage() not in seen
+        seen.add(record.getMessage())
+        return new
+
+    logger.addFilter(is_new)
+    try:
+        yield
+    finally:
+        logger.removeFilter(is_new)
 
 
 def summarise_scores(scores: Mapping[str, Any]) -> str:

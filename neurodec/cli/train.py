@@ -132,7 +132,8 @@ def command(
     if output.exists() and any(output.samefile(path) for path in data):
         raise NeurodecError(f"The model would replace the data, {output}. Give another --output.")
     selection = Selection(phases or (), muscles or (), classes or (), trials or ())
-    with atomic_file(output) as partial:  # a bad place is refused before the training
+    # A bad place for the output is refused before the training.
+    with atomic_file(output) as partial, shared.each_note_once():
         trained = train(datasets, settings, selection, load(base) if base else None)
         trained.network.save(partial)
     (_print_json if json else _print_text)(trained, output)

@@ -88,11 +88,9 @@ def matched_trains(study: Study) -> list[SpikeTrains]:
     kinds = {(t.unit_count, t.unit_names, t.muscles, t.annotations.subject) for t in trains}
     if len(trains) == 1 or (len(kinds) == 1 and not study.by_subject):
         return trains
-    if "matched_trains" not in study.cache:
-        if not study.by_subject and len({t.annotations.subject for t in trains}) == 1:
-            note("The files have their own units, so the most active of each muscle are matched.")
-        study.cache["matched_trains"] = comparable_units(trains)
-    return study.cache["matched_trains"]
+    if not study.by_subject and len({t.annotations.subject for t in trains}) == 1:
+        note("The files have their own units, so the most active of each muscle are matched.")
+    return comparable_units(trains)
 
 
 def frame_counts(trains: SpikeTrains, starts: np.ndarray, length: int) -> np.ndarray:

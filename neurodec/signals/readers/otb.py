@@ -17,6 +17,7 @@ from neurodec.signals.readers.mat_variables import entries, texts
 from neurodec.signals.readers.request import Request
 
 _LONGEST_LAG = 64
+_MOST_CHANNELS = 1 << 16
 _SUPPLY_UV = 5e6  # the Quattrocento's range: its exports step by 5 V / 2**16 / gain
 _CHANNEL_NUMBER = re.compile(r"\s*(\(\d+\))?\s*(\[[^\]]*\])?\s*$")
 _NOT_EMG = re.compile(r"aux|ramp|buffer|quaternion|load ?cell|control|trigger|sync", re.IGNORECASE)
@@ -114,7 +115,9 @@ def read(request: Request) -> Recording:
     try:
         device = ElementTree.fromstring(contents(header, "u1").tobytes())
         total, bits = int(device.attrib["DeviceTotalChannels"]), int(device.attrib["ad_bits"])
-        channels = _channels(device)
+        if total > _MOST_CHANNELS:
+            raise ValueError("it counts too many channels")
+        channels = _channels(device, total)
         if not (0 < bits <= 32 and all(0 <= index < total for index in channels)):
             raise ValueError("a number is out of range")
     except (ElementTree.ParseError, LookupError, ValueError) as error:
@@ -148,12 +151,22 @@ def read(request: Request) -> Recording:
     )
 
 
-def _channels(device: ElementTree.Element) -> dict[int, tuple[str, float]]:
+def _channels(device: ElementTree.Element, total: int) -> dict[int, tuple[str, float]]:
     """By index in the file, each channel's electrode ('' if it is not EMG) and gain."""
     channels = {}
     counted: dict[str, int] = {}
-    for number, adapter in enumerate(device.iter("Adapter")):
-        for channel in adapter.iter("Channel"):
+    adapters = list(device.iter("Adapter"))
+    if len(adapters) == 1:
+        adapters[0].attrib.setdefault("ChannelStartIndex", "0")
+    starts = [int(adapter.attrib["ChannelStartIndex"]) for adapter in adapters]
+    listed = device.find(".//Adapter//Channel") is not None
+    for number, (adapter, start) in enumerate(zip(adapters, starts, strict=True)):
+        # Where no adapter lists its channels, each has those up to the next one's first.
+        end = min([total, *(other for other in starts if other > start)])
+        implied = (
+            {"ID": adapter.get("ID", ""), "Index": str(n)} for n in range(end - max(start, 0))
+        )
+        for channel in (each.attrib for each in adapter.iter("Channel")) if listed else implied:
             name = channel.get("ID", "")
             group = f"{name} on adapter {number}"
             if code := GRID_CODE.search(name):
@@ -163,7 +176,7 @@ def _channels(device: ElementTree.Element) -> dict[int, tuple[str, float]]:
                 group = f"{name} number {counted[name] // size}"
             elif _NOT_EMG.search(f"{name} {adapter.get('ID')} {channel.get('Description')}"):
                 group = ""
-            index = int(adapter.attrib["ChannelStartIndex"]) + int(channel.attrib["Index"])
+            index = start + int(channel["Index"])
             gain = float(adapter.attrib["Gain"]) * float(channel.get("Gain", 1))
             channels[index] = (group, gain or 1.0)
     return dict(sorted(channels.items()))
