@@ -7,10 +7,11 @@ import sys
 import nir
 import numpy as np
 import pytest
+import typer
 from support import need_target, random_spikes
 
 import neurodec
-from neurodec.cli.main import COMMANDS
+from neurodec.cli.main import COMMANDS, build_app
 from neurodec.targets import TARGETS
 
 FLOAT_TARGETS = ("reference", "native", "onnx", "lava")
@@ -184,6 +185,18 @@ def test_every_help_has_an_example(cli, command):
     outcome = cli(command, "--help")
     assert outcome.status == 0 and "Example" in outcome.out
     assert f"  neurodec {command}" in outcome.out[outcome.out.index("Example") :]
+
+
+def test_a_flag_takes_the_same_kind_of_value_in_every_command():
+    kinds = {}
+    for command in typer.main.get_command(build_app([])).commands.values():
+        for flag in command.params:
+            kind = (flag.metavar or "").removesuffix(",...")  # a sweep takes lists
+            kinds.setdefault(flag.opts[0], set()).add("NAME" if "|" in kind else kind)
+    assert {flag: found for flag, found in kinds.items() if len(found) > 1} == {
+        "--output": {"FILE", "DIR"},
+        "data": {"DATA", "DATA..."},
+    }
 
 
 @pytest.mark.parametrize(

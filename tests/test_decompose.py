@@ -49,7 +49,7 @@ def test_simulated_gestures_give_true_units_and_their_muscles():
 def test_command_writes_everything_and_repeats_itself(cli, tmp_path):
     source = tmp_path / "<i>emg.npz"
     write_data(source, small_emg())
-    flags = ("--muscles", "<b>$a$,=B", "--drive", tmp_path / "drive.csv", "--seed", 3)
+    flags = ("--grid-muscles", "<b>$a$,=B", "--drive", tmp_path / "drive.csv", "--seed", 3)
     outcome = cli("decompose", source, "-o", tmp_path / "a.npz", *flags)
     assert outcome.status == 0 and "4 motor units" in outcome.out
     cli("decompose", source, "-o", tmp_path / "b.npz", *flags)
@@ -209,10 +209,10 @@ def test_tracking_pairs_the_same_units_and_no_others(cli, tmp_path):
         (None, ("--band", "20,2000"), "HIGH < 1024"),
         (None, ("--silhouette", 90), "--silhouette"),
         (None, ("--grid-size", 2), "--grid-size"),
-        (None, ("--muscles", "A", "--muscles", "B"), "once for each grid"),
-        (None, ("--muscles", "A,,B"), "empty name"),
-        (None, ("--window", 80), "without --network"),
-        (None, ("--network", "single", "--window", 8), "from 16"),
+        (None, ("--grid-muscles", "A", "--grid-muscles", "B"), "once for each grid"),
+        (None, ("--grid-muscles", "A,,B"), "empty name"),
+        (None, ("--network-window", 80), "without --network"),
+        (None, ("--network", "single", "--network-window", 8), "from 16"),
         (None, ("--filters", "f.npz", "--method", "scd"), "with --filters"),
         (None, ("--track", "missing.npz"), "does not exist"),
     ],

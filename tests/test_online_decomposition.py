@@ -134,7 +134,16 @@ def test_network_learns_the_units(cli, tmp_path, outputs):
     pytest.importorskip("torch")
     first, later = synthetic(units=2), synthetic(units=2, seed=1)
     write_data(tmp_path / "emg.npz", first)
-    flags = ("--network", outputs, "--window", 40, "--epochs", 8, "-o", tmp_path / "units.npz")
+    flags = (
+        "--network",
+        outputs,
+        "--network-window",
+        40,
+        "--epochs",
+        8,
+        "-o",
+        tmp_path / "units.npz",
+    )
     assert cli("decompose", tmp_path / "emg.npz", *flags, "--json").json["unit_count"] == 2
     by_filters = replay(open_decomposer(tmp_path / "units.filters.npz"), later.signal)
     by_network = replay(open_decomposer(tmp_path / "units.onnx"), later.signal)

@@ -42,7 +42,9 @@ def command(
     muscles: Annotated[
         list[str] | None,
         _flag(
-            "--muscles", "A[,B...]", "The muscles side by side under a grid; once for each grid."
+            "--grid-muscles",
+            "A[,B...]",
+            "The muscles side by side under a grid; once for each grid.",
         ),
     ] = None,
     muscle_axis: Annotated[
@@ -60,10 +62,10 @@ def command(
         _flag("--network", "multiple|single", "Also train Wen's network, with such outputs."),
     ] = None,
     window: Annotated[
-        int | None, _flag("--window", "N", "The network's window; 120 samples by default.")
+        int | None, _flag("--network-window", "N", "The network's window; 120 samples by default.")
     ] = None,
     step: Annotated[
-        int | None, _flag("--step", "N", "The network's step; 20 samples by default.")
+        int | None, _flag("--network-step", "N", "The network's step; 20 samples by default.")
     ] = None,
     epochs: Annotated[
         int | None, _flag("--epochs", "N", "How long the network trains; 20 by default.", min=1)
@@ -97,13 +99,13 @@ def command(
     from neurodec.signals.writers import write_data
 
     searching = {"--method": method, "--silhouette": silhouette}
-    training = {"--window": window, "--step": step, "--epochs": epochs}
-    channels = {"--band": band, "--grid-size": grid_size, "--muscles": muscles}
+    training = {"--network-window": window, "--network-step": step, "--epochs": epochs}
+    channels = {"--band": band, "--grid-size": grid_size, "--grid-muscles": muscles}
     others = {"--units": units, "--track": track, "--network": network}
     _refuse_unused(filters is not None, "with --filters", **searching, **channels, **others)
     _refuse_unused(units is not None, "with --units", **searching)
     _refuse_unused(network is None, "without --network", **training)
-    _refuse_unused(muscles is None, "without --muscles", **{"--muscle-axis": muscle_axis})
+    _refuse_unused(muscles is None, "without --grid-muscles", **{"--muscle-axis": muscle_axis})
     shape = Shape(Shape.window if window is None else window, Shape.step if step is None else step)
     if network not in (None, "multiple", "single"):
         raise NeurodecError(f"--network must be multiple or single, not {network!r}.")

@@ -27,7 +27,7 @@ class Muscles:
         grids = np.unique(layout.grids).tolist()
         if len(self.names) != len(grids):
             raise NeurodecError(
-                f"--muscles is given {len(self.names)} time(s), and the recording has "
+                f"--grid-muscles is given {len(self.names)} time(s), and the recording has "
                 f"{len(grids)} grid(s). Give it once for each grid, in their order."
             )
         for grid in layout.good:
@@ -63,7 +63,7 @@ def parse_muscles(flags: Sequence[str], axis: str) -> Muscles:
         raise NeurodecError(f"--muscle-axis must be columns or rows, not {axis!r}.")
     names = tuple(tuple(name.strip() for name in flag.split(",")) for flag in flags)
     if not all(all(each) for each in names):
-        raise NeurodecError("--muscles has an empty name. Give names as in FCU,FDS,FCR.")
+        raise NeurodecError("--grid-muscles has an empty name. Give names as in FCU,FDS,FCR.")
     return Muscles(names, _AXES.index(axis))
 
 

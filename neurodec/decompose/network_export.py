@@ -25,7 +25,8 @@ class Shape:
         if not (16 <= self.window <= 480 and 1 <= self.step <= self.window):
             raise NeurodecError(
                 f"A window of {self.window} samples with a step of {self.step} does not fit the "
-                "network. Give --window from 16 to 480, and --step from 1 to the window."
+                "network. Give --network-window from 16 to 480, "
+                "and --network-step from 1 to the window."
             )
 
     @property
