@@ -10,7 +10,7 @@ DATA = Path(os.environ.get("NEURODEC_DATA", Path(__file__).parents[2] / "shared"
 
 
 def median_times(
-    calls: Mapping[str, Callable[[], object]], seconds: float = 0.15, rounds: int = 3
+    calls: Mapping[str, Callable[[], object]], seconds: float = 0.06, rounds: int = 9
 ) -> dict[str, float]:
     """The median time of each call. They take turns, so that a slow spell meets them all."""
     times: dict[str, list[float]] = {name: [] for name in calls}

@@ -12,7 +12,7 @@ import tempfile
 import time
 from dataclasses import replace
 from functools import partial
-from itertools import cycle
+from itertools import cycle, pairwise
 from pathlib import Path
 
 import nir
@@ -41,7 +41,7 @@ def command(*arguments: object) -> tuple[float, float]:
 
 
 def compare(title: str, jobs: dict[str, tuple[NativeEngine, np.ndarray]]) -> None:
-    times = median_times({name: partial(e.run, x) for name, (e, x) in jobs.items()}, rounds=7)
+    times = median_times({name: partial(e.run, x) for name, (e, x) in jobs.items()}, rounds=15)
     (first, base), (second, other) = times.items()
     print(f"{title}: {first} {duration(base)}, {second} {duration(other)}: {other / base:.2f}x")
 
@@ -60,8 +60,12 @@ def engine_figures(case: Case) -> None:
 
     # The same inputs drive ten times the neurons, at the same rate.
     inputs = replace(case, program=dense_program((1000, 1))).windows(8)
-    small, large = (NativeEngine(dense_program((1000, n, 16), 0.4)) for n in (1000, 10_000))
-    compare("Synapses", {"1 million": (small, inputs), "10 million": (large, inputs)})
+    sizes = {f"{n // 1000} million": n for n in (1000, 10_000, 100_000)}
+    jobs = [
+        (k, (NativeEngine(dense_program((1000, n, 16), 0.4)), inputs)) for k, n in sizes.items()
+    ]
+    for pair in pairwise(jobs):
+        compare("Synapses", dict(pair))
 
     frames = cycle(x[0]).__next__
     step = median_times({"step": lambda: [engine.step(frames()) for _ in range(100)]})["step"]
@@ -85,12 +89,13 @@ def limit(case: Case) -> None:
         }
     )
     rate = full.size * 128 / (times["full"] - times["none"])
-    floor = times["silent"] + events / rate
+    neurons, synapses, taken = times["silent"] / 16, events / rate / 16, times["real"] / 16
     print(
-        f"Limit, a window: {duration(times['silent'] / 16)} to scan the input and update the "
-        f"neurons, and {duration(events / rate / 16)} for {events // 16:,} synaptic events at the "
-        f"{4 * rate / 1e9:.0f} GB/s at which weights stream from the cache. The engine takes "
-        f"{duration(times['real'] / 16)}: {times['real'] / floor:.2f}x that."
+        f"Limit, a window: {duration(neurons)} to scan silent input and update the neurons; "
+        f"{duration(synapses)} for {events // 16:,} synaptic events at the {4 * rate / 1e9:.0f} "
+        f"GB/s at which weights stream from the level-2 cache. The engine takes {duration(taken)}: "
+        f"{taken / max(neurons, synapses):.2f}x the larger, "
+        f"and {taken / (neurons + synapses):.2f}x the sum."
     )
 
 

@@ -149,6 +149,19 @@ def test_a_wide_pool_of_spikes_into_a_narrow_read_out(threshold, precision, tmp_
     assert ("bits |= s->spikes1[" in (tmp_path / "neurodec_model.c").read_text()) == (threshold < 1)
 
 
+@pytest.mark.parametrize(("exponents", "tables"), [((0, 2), 2), ((-3, 1), 3), ((-3, -1), 4)])
+def test_two_groups_of_weights_are_joined_only_where_that_is_exact(exponents, tables, tmp_path):
+    program = programs.build("membrane", "fixed")
+    layers = [
+        replace(
+            one, synapses=tuple(replace(s, exponent=e) for s in one.synapses for e in exponents)
+        )
+        for one in program.layers
+    ]
+    assert_c_is_right(replace(program, layers=tuple(layers)), tmp_path, False, SANITIZED, rate=0.6)
+    assert (tmp_path / "neurodec_model.c").read_text().count("nd_dense(") == tables
+
+
 def test_more_elements_than_16_bits_can_index():
     rng = np.random.default_rng(0)
     wide = layer("wide", (70_000,), dense(rng, 0, 70_000, 3, 0.3), dynamics=neurons(70_000))

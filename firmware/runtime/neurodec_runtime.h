@@ -57,9 +57,12 @@ ND_INLINE size_t nd_append(neurodec_index *events, size_t count, size_t first, n
     const __m512i packed = _mm512_maskz_compress_epi8(bits, places);
     const __m512i base = _mm512_set1_epi16((short)first);
     const __m512i low = _mm512_cvtepu8_epi16(_mm512_castsi512_si256(packed));
-    _mm512_storeu_si512(events + count, _mm512_add_epi16(low, base));
-    if (end > count + 32) {
+    const __m512i listed = _mm512_add_epi16(low, base);
+    if (end <= count + 16) { /* a short store is cheaper */
+        _mm256_storeu_si256((void *)(events + count), _mm512_castsi512_si256(listed));
+    } else {
         const __m512i high = _mm512_cvtepu8_epi16(_mm512_extracti64x4_epi64(packed, 1));
+        _mm512_storeu_si512(events + count, listed);
         _mm512_storeu_si512(events + count + 32, _mm512_add_epi16(high, base));
     }
 #else
@@ -92,6 +95,7 @@ ND_INLINE int nd_scan(neurodec_index *events, size_t *count, const neurodec_valu
                 const nd_vector value =
                     i + ND_LANES <= size ? nd_load(values + i) : nd_load_few(values + i, size - i);
                 bits |= nd_mask_bits(nd_not_zero(value)) << lane;
+                nd_prefetch(values + i);
                 poison = (nd_vector)((nd_signed)poison + (nd_signed)(value * nd_all(0)));
             }
         }
@@ -101,21 +105,21 @@ ND_INLINE int nd_scan(neurodec_index *events, size_t *count, const neurodec_valu
     return !nd_mask_bits(nd_not_zero(poison));
 }
 
-/* What one event adds through the weights at `weight`. */
-ND_INLINE nd_vector nd_weighted(const neurodec_weight *weight, nd_source source, size_t event)
+/* What one event adds through the weights from number `n` on. */
+ND_INLINE nd_vector nd_weighted(nd_weights weight, size_t n, nd_source source, size_t event)
 {
-    const nd_vector weights = nd_load_weights(weight);
+    const nd_vector weights = nd_load_weights(nd_skip(weight, n));
     return source.graded ? weights * nd_all(source.values[event]) : weights;
 }
 
-ND_INLINE void nd_add_one(neurodec_value *sum, neurodec_weight weight, nd_source source,
+ND_INLINE void nd_add_one(neurodec_value *sum, neurodec_value weight, nd_source source,
                           size_t event, int shift)
 {
     const nd_scalar value = source.graded ? (nd_scalar)source.values[event] : 1;
     *sum = (neurodec_value)((nd_scalar)*sum + (nd_scalar)weight * value * (nd_scalar)(1u << shift));
 }
 
-ND_INLINE void nd_dense_tile(neurodec_value *sum, const neurodec_weight *weight, size_t size,
+ND_INLINE void nd_dense_tile(neurodec_value *sum, nd_weights weight, size_t size,
                              size_t vectors, nd_source source)
 {
     nd_vector tile[ND_DENSE_TILE];
@@ -132,17 +136,17 @@ ND_INLINE void nd_dense_tile(neurodec_value *sum, const neurodec_weight *weight,
                 ND_UNROLL
                 for (size_t k = 0; k < 4; k++) {
                     const size_t event = source.events[n + k];
-                    four[k] = nd_weighted(weight + event * size + v * ND_LANES, source, event);
+                    four[k] = nd_weighted(weight, event * size + v * ND_LANES, source, event);
                 }
                 tile[v] += (four[0] + four[1]) + (four[2] + four[3]);
             }
         }
     for (; n < source.count; n++) {
         const size_t event = source.events[n];
-        const neurodec_weight *row = weight + event * size;
+        const nd_weights row = nd_skip(weight, event * size);
         ND_UNROLL
         for (size_t v = 0; v < vectors; v++)
-            tile[v] += nd_weighted(row + v * ND_LANES, source, event);
+            tile[v] += nd_weighted(row, v * ND_LANES, source, event);
     }
     ND_UNROLL
     for (size_t v = 0; v < vectors; v++)
@@ -150,23 +154,23 @@ ND_INLINE void nd_dense_tile(neurodec_value *sum, const neurodec_weight *weight,
 }
 
 /* Set `sum` to the total of the events' rows of `weight`, which is [inputs][size]. */
-ND_INLINE void nd_dense(neurodec_value *sum, const neurodec_weight *weight, size_t size,
+ND_INLINE void nd_dense(neurodec_value *sum, nd_weights weight, size_t size,
                         nd_source source)
 {
     const size_t width = ND_DENSE_TILE * ND_LANES, whole = size - size % width;
     for (size_t i = 0; i != whole; i += width)
-        nd_dense_tile(sum + i, weight + i, size, ND_DENSE_TILE, source);
+        nd_dense_tile(sum + i, nd_skip(weight, i), size, ND_DENSE_TILE, source);
     if (whole != size)
-        nd_dense_tile(sum + whole, weight + whole, size, (size - whole) / ND_LANES, source);
+        nd_dense_tile(sum + whole, nd_skip(weight, whole), size, (size - whole) / ND_LANES, source);
 }
 
 /* Add element-wise synapses to `sum`, between layers that are stored in different orders. */
-ND_INLINE void nd_one_to_one(neurodec_value *sum, nd_layout to, const neurodec_weight *weight,
+ND_INLINE void nd_one_to_one(neurodec_value *sum, nd_layout to, nd_weights weight,
                              nd_layout from, nd_source source)
 {
     for (size_t n = 0; n < source.count; n++) {
         const size_t event = source.events[n], index = nd_model_index(from, event);
-        nd_add_one(sum + nd_stored_index(to, index), weight[index], source, event, 0);
+        nd_add_one(sum + nd_stored_index(to, index), nd_weight(weight, index), source, event, 0);
     }
 }
 
@@ -198,10 +202,11 @@ ND_INLINE size_t nd_target(nd_conv conv, const uint32_t *row, const uint32_t *co
     return target < spare ? target : spare;
 }
 
-/* Add a run of events that share a position and a group. Event e has the weights at
- * weight + (e - first) * their size. They are summed in registers, a tile at a time. */
-ND_INLINE void nd_conv_run(neurodec_value *sum, const neurodec_weight *weight, nd_conv conv,
-                           const uint32_t *row, const uint32_t *column, nd_source run)
+/* Add the first events of `run`, which share a position and a group: all that are below `end`.
+ * Event e has the weights at weight + (e - first) * their size. They are summed in registers, a
+ * tile at a time. Returns how many they were. */
+ND_INLINE size_t nd_conv_run(neurodec_value *sum, nd_weights weight, nd_conv conv,
+                             const uint32_t *row, const uint32_t *column, nd_source run, size_t end)
 {
     const size_t all = conv.width / ND_LANES, first = run.events[0];
     const size_t size = conv.rows.taps * conv.columns.taps * conv.width;
@@ -209,19 +214,21 @@ ND_INLINE void nd_conv_run(neurodec_value *sum, const neurodec_weight *weight, n
     const size_t across = conv.columns.taps * all <= ND_CONV_TILE ? conv.columns.taps : 1;
     const size_t down = size / ND_LANES <= ND_CONV_TILE ? conv.rows.taps : 1;
     const size_t held = down * across * vectors;
+    const int shared = conv.channels_last && conv.group_channels > 1;
+    size_t n = 1;
 
     for (size_t start = 0; start < size; start += held * ND_LANES) {
         const size_t tap = start / conv.width;
         nd_vector tile[ND_CONV_TILE];
         ND_UNROLL
         for (size_t v = 0; v < held; v++)
-            tile[v] = nd_weighted(weight + start + v * ND_LANES, run, first);
-        for (size_t n = 1; n < run.count; n++) {
+            tile[v] = nd_weighted(weight, start + v * ND_LANES, run, first);
+        for (n = 1; shared && n < run.count && run.events[n] < end; n++) {
             const size_t event = run.events[n];
-            const neurodec_weight *next = weight + (event - first) * size + start;
+            const nd_weights next = nd_skip(weight, (event - first) * size + start);
             ND_UNROLL
             for (size_t v = 0; v < held; v++)
-                tile[v] += nd_weighted(next + v * ND_LANES, run, event);
+                tile[v] += nd_weighted(next, v * ND_LANES, run, event);
         }
         ND_UNROLL
         for (size_t v = 0; v < held; v++) {
@@ -230,10 +237,11 @@ ND_INLINE void nd_conv_run(neurodec_value *sum, const neurodec_weight *weight, n
             nd_store(to, nd_load(to) + tile[v] * (nd_scalar)(1u << conv.shift));
         }
     }
+    return n;
 }
 
 /* Add a convolution to `sum`. */
-ND_INLINE void nd_convolve(neurodec_value *sum, const neurodec_weight *weights, nd_conv conv,
+ND_INLINE void nd_convolve(neurodec_value *sum, nd_weights weights, nd_conv conv,
                            nd_source source)
 {
     const size_t positions = conv.rows.length * conv.columns.length;
@@ -249,29 +257,27 @@ ND_INLINE void nd_convolve(neurodec_value *sum, const neurodec_weight *weights, 
         const size_t x = position - y * conv.columns.length;
         const size_t phase = (y + conv.rows.padding) % conv.rows.stride * conv.columns.stride +
                              (x + conv.columns.padding) % conv.columns.stride;
-        const size_t group = conv.group_channels == conv.channels ? 0 : channel / conv.group_channels;
-        const neurodec_weight *weight = weights + (phase * conv.channels + channel) * size;
+        const int grouped = conv.group_channels != conv.channels;
+        const size_t group = grouped ? channel / conv.group_channels : 0;
+        const nd_weights weight = nd_skip(weights, (phase * conv.channels + channel) * size);
         const uint32_t *row = conv.rows.targets + y * conv.rows.taps;
         const uint32_t *column = conv.columns.targets + x * conv.columns.taps;
         neurodec_value *group_sum = sum + group * conv.width;
-        nd_source run = source;
 
-        run.events += n;
-        run.count = 1;
         if (in_runs) {
+            const nd_source run = {source.events + n, source.count - n, source.graded,
+                                   source.values};
             const size_t end = event - channel + (group + 1) * conv.group_channels;
-            if (conv.channels_last && conv.group_channels > 1)
-                while (n + run.count < source.count && run.events[run.count] < end)
-                    run.count++;
-            nd_conv_run(group_sum, weight, conv, row, column, run);
+            n += nd_conv_run(group_sum, weight, conv, row, column, run, end);
         } else {
             for (size_t tap = 0; tap < conv.rows.taps * conv.columns.taps; tap++) {
                 neurodec_value *to = group_sum + nd_target(conv, row, column, tap);
                 for (size_t c = 0; c < conv.width; c++)
-                    nd_add_one(to + c, *weight++, source, event, conv.shift);
+                    nd_add_one(to + c, nd_weight(weight, tap * conv.width + c), source, event,
+                               conv.shift);
             }
+            n++;
         }
-        n += run.count;
     }
 }
 

@@ -108,6 +108,16 @@ ND_INLINE nd_vector nd_load_few(const neurodec_value *from, size_t count)
 #endif
 }
 
+/* Ask for what lies 2 KiB further on. It is only a hint, so that need not be ours. */
+ND_INLINE void nd_prefetch(const neurodec_value *at)
+{
+#if ND_LANES > 1
+    __builtin_prefetch((const void *)((uintptr_t)at + 2048));
+#else
+    (void)at;
+#endif
+}
+
 /* The same value in every lane. */
 ND_INLINE nd_vector nd_all(neurodec_value value)
 {
@@ -115,22 +125,44 @@ ND_INLINE nd_vector nd_all(neurodec_value value)
     return (nd_scalar)value - zero;
 }
 
-ND_INLINE nd_vector nd_load_weights(const neurodec_weight *from)
+/* A place in a table of weights: float, or in fixed point 8 or 16 bits each. */
+typedef struct {
+    const void *at;
+    size_t bytes; /* of one weight */
+} nd_weights;
+
+#define ND_WEIGHTS(table) ((nd_weights){(table), sizeof *(table)})
+
+ND_INLINE nd_weights nd_skip(nd_weights weights, size_t count)
+{
+    weights.at = (const char *)weights.at + count * weights.bytes;
+    return weights;
+}
+
+ND_INLINE neurodec_value nd_weight(nd_weights from, size_t n)
+{
+#if NEURODEC_FIXED_POINT
+    return from.bytes == 1 ? ((const int8_t *)from.at)[n] : ((const int16_t *)from.at)[n];
+#else
+    return ((const float *)from.at)[n];
+#endif
+}
+
+ND_INLINE nd_vector nd_load_weights(nd_weights from)
 {
 #if !NEURODEC_FIXED_POINT
-    return nd_load(from);
+    return nd_load(from.at);
 #elif ND_LANES == 1
-    return (nd_vector)(int32_t)*from;
-#elif ND_LANES == 16 && NEURODEC_WEIGHT_BITS == 8
-    return (nd_vector)_mm512_cvtepi8_epi32(_mm_loadu_si128((const void *)from));
+    return (nd_vector)nd_weight(from, 0);
 #elif ND_LANES == 16
-    return (nd_vector)_mm512_cvtepi16_epi32(_mm256_loadu_si256((const void *)from));
-#elif ND_LANES == 8 && NEURODEC_WEIGHT_BITS == 8
-    return (nd_vector)_mm256_cvtepi8_epi32(_mm_loadl_epi64((const void *)from));
+    return (nd_vector)(from.bytes == 1 ? _mm512_cvtepi8_epi32(_mm_loadu_si128(from.at))
+                                       : _mm512_cvtepi16_epi32(_mm256_loadu_si256(from.at)));
 #elif ND_LANES == 8
-    return (nd_vector)_mm256_cvtepi16_epi32(_mm_loadu_si128((const void *)from));
+    return (nd_vector)(from.bytes == 1 ? _mm256_cvtepi8_epi32(_mm_loadl_epi64(from.at))
+                                       : _mm256_cvtepi16_epi32(_mm_loadu_si128(from.at)));
 #else
-    const nd_integers wide = {from[0], from[1], from[2], from[3]};
+    const nd_integers wide = {nd_weight(from, 0), nd_weight(from, 1), nd_weight(from, 2),
+                              nd_weight(from, 3)};
     return (nd_vector)wide;
 #endif
 }

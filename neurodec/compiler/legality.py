@@ -58,10 +58,8 @@ def _layer_fault(program: Program, index: int, layer: Layer) -> str | None:
             return f"a weight is {synapses.weight.dtype}"
         if program.precision == "float" and synapses.exponent:
             return "float synapses have no exponent"
-        if program.precision == "fixed" and not (
-            synapses.weight.min() >= -256 and synapses.weight.max() <= 255
-        ):
-            return "a weight is outside -256 to 255"
+        if program.precision == "fixed" and np.abs(synapses.weight).max() >= 1 << 15:
+            return "a weight has more than 16 bits"
         if _sizes(synapses) != (layer.size, program.layers[synapses.source].size):
             return f"{type(synapses).__name__} synapses have sizes {_sizes(synapses)}"
     return None

@@ -18,6 +18,8 @@ class Loop:
         self.layer = storage.program.layers[index]
         self.layout = storage.layouts[index]
         self.fixed = storage.program.precision == "fixed"
+        # Small enough for its sums to stay in registers, once its loop is unrolled.
+        self.in_registers = storage.vectorised and self.layout.size <= 128
         self.before: list[str] = []  # statements before the loop
         self.body: list[str] = []  # those in it, on the vector at element i
         self.after: list[str] = []
@@ -84,7 +86,7 @@ class Loop:
         if bits:
             block = [*block, f"{self.storage.spike_bits(self.index)}[block / ND_BLOCK] = bits;"]
         opening = f"for (size_t block = 0; block < {self.layout.size}; block += ND_BLOCK) {{"
-        loop = [opening, *indented(block), "}"]
+        loop = [*["ND_UNROLL"] * self.in_registers, opening, *indented(block), "}"]
         if events:
             listed, count = self.storage.events(self.index)
             loop.insert(-1, f"    count = nd_append({listed}, count, block, bits);")

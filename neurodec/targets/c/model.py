@@ -10,6 +10,7 @@ from neurodec.files import bundled
 from neurodec.targets.c.layers import readers, write_layer
 from neurodec.targets.c.loop import Loop, indented
 from neurodec.targets.c.passes import (
+    join_weight_groups,
     keep_previous_outputs,
     pipeline_stages,
     separate_unlike_convolutions,
@@ -34,7 +35,7 @@ class Model:
     """A Program as C. The weights are tables, apart from the code, which is built without them."""
 
     def __init__(self, program: Program, vectorised: bool) -> None:
-        program = keep_previous_outputs(separate_unlike_convolutions(program))
+        program = keep_previous_outputs(separate_unlike_convolutions(join_weight_groups(program)))
         self.storage = storage = Storage(program, vectorised)
         loops = [Loop(storage, index) for index in range(1, len(program.layers))]
         functions = [write_layer(loop) for loop in loops]
@@ -111,8 +112,6 @@ class Model:
             output_sizes=", ".join(str(program.layers[index].size) for index in program.outputs),
             value="int32_t" if fixed else "float",
             vectorised=int(storage.vectorised),
-            weight=c_type(np.empty(0, storage.weight_dtype)),
-            weight_bits=8 * storage.weight_dtype.itemsize,
             index_bits=storage.index_bits,
             parameters=_block(tables),
             state=_block(state),

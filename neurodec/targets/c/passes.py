@@ -10,6 +10,37 @@ from neurodec.compiler.program import Conv, Layer, OneToOne, Program, Synapses
 _MOST_STAGES = 8
 
 
+def join_weight_groups(program: Program) -> Program:
+    """Fixed point can split synapses into two 8-bit groups. C runs them as one of 16 bits."""
+    if program.precision == "float":
+        return program
+    layers = []
+    for layer in program.layers:
+        groups: list[Synapses] = []
+        for synapses in layer.synapses:
+            if groups and (joined := _joined(program, groups[-1], synapses)):
+                groups[-1] = joined
+            else:
+                groups.append(synapses)
+        layers.append(replace(layer, synapses=tuple(groups)))
+    return replace(program, layers=tuple(layers))
+
+
+def _joined(program: Program, *pair: Synapses) -> Synapses | None:
+    """Left shifts add up exactly, overflow and all. One right shift does if nothing overflows."""
+    fine, coarse = sorted(pair, key=lambda synapses: synapses.exponent)
+    wiring = [vars(s) | {"weight": s.weight.shape, "exponent": type(s)} for s in pair]
+    gap = coarse.exponent - fine.exponent
+    if wiring[0] != wiring[1] or coarse.exponent < 0 or gap > 15:
+        return None
+    weight = (coarse.weight << gap) + fine.weight
+    largest = int(np.abs(weight).max())
+    safe = program.layers[fine.source].spiking and largest * weight[0].size < 1 << 31
+    if largest >= 1 << 15 or (fine.exponent < 0 and not safe):
+        return None
+    return replace(fine, weight=weight)
+
+
 def keep_previous_outputs(program: Program) -> Program:
     """A layer has one output buffer, so recurrent synapses must run before their source does.
 

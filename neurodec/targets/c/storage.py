@@ -26,9 +26,17 @@ def literal(value: np.generic) -> str:
     return "INT32_MIN" if int(value) == -(1 << 31) else str(value)
 
 
-def common_shift(weight: np.ndarray) -> int:
-    """1 where halving fixed-point weights loses nothing: Loihi's even mantissas then fit a byte."""
-    return int(weight.dtype.kind == "i" and not (weight & 1).any() and np.abs(weight).max() > 127)
+def narrowed(weight: np.ndarray) -> tuple[np.ndarray, int]:
+    """Weights in as few bytes as hold them, and the shift that restores them.
+
+    Loihi's mantissas of up to 254 are even, and fit a byte when halved.
+    """
+    if weight.dtype.kind == "f":
+        return weight, 0
+    for shift in (0,) if (weight & 1).any() else (0, 1):
+        if weight.min() >> shift >= -128 and weight.max() >> shift <= 127:
+            return (weight >> shift).astype(np.int8), shift
+    return weight.astype(np.int16), 0
 
 
 class Storage:
@@ -40,20 +48,11 @@ class Storage:
         for layer in program.layers:
             self.layouts.append(layout_of(layer, self.padding, self.layouts))
         self.index_bits = 16 if max(layout.size for layout in self.layouts) < 1 << 16 else 32
-        self.weight_dtype = self._narrowest_weight_dtype()
         self.tables: dict[str, np.ndarray] = {}
         self.values: dict[str, int] = {}  # state arrays, and their lengths
         self.event_lists: dict[str, int] = {}
         self.bit_arrays: dict[str, int] = {}
         self.counters: list[str] = []
-
-    def _narrowest_weight_dtype(self) -> np.dtype:
-        if self.program.precision == "float":
-            return np.dtype(np.float32)
-        weights = (synapses.weight for layer in self.program.layers for synapses in layer.synapses)
-        halved = (weight >> common_shift(weight) for weight in weights)
-        fits = all(weight.min() >= -128 and weight.max() <= 127 for weight in halved)
-        return np.dtype(np.int8 if fits else np.int16)
 
     def table(self, name: str, array: np.ndarray) -> str:
         """Add a constant table, padded to keep the next one aligned, and return its name in C."""

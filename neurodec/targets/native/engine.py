@@ -21,6 +21,7 @@ _RAW, _FLOAT32 = 0, 1
 _KINDS = {np.dtype(np.float32): 1, np.dtype(np.uint8): 2, np.dtype(bool): 2, np.dtype(float): 3}
 # Neuron updates in one call: enough to hide the call, and few enough for Ctrl-C to be prompt.
 _UPDATES_A_CALL = 1 << 24
+_view = (ctypes.c_char * 0).from_buffer
 
 
 def _aligned(size: int) -> np.ndarray:
@@ -30,11 +31,12 @@ def _aligned(size: int) -> np.ndarray:
     return memory[start : start + size]
 
 
-def _address(array: np.ndarray) -> int:
-    try:  # a third of the time of `array.ctypes`, which counts for one small window
-        return ctypes.addressof(ctypes.c_char.from_buffer(array))
+def _pointer(array: np.ndarray) -> object:
+    """What ctypes passes as the array's address. It keeps a writable array alive."""
+    try:  # a fraction of the time of `array.ctypes`, which counts for one small window
+        return _view(array)
     except TypeError:  # read-only
-        return array.ctypes.data
+        return ctypes.c_void_p(array.ctypes.data)
 
 
 class NativeEngine(Engine):
@@ -43,32 +45,37 @@ class NativeEngine(Engine):
         model = Model(program, vectorised=True)
         host = (Path(__file__).parent / "host.c").read_text(encoding="utf-8")
         library = load_library(model.code_files() | {"host.c": host}, "host.c")
-        pointer, size, code = ctypes.c_void_p, ctypes.c_size_t, ctypes.c_int
-        library.host_size.restype = size
-        library.host_reset.argtypes = (pointer, pointer)
-        library.host_step.argtypes = (pointer, code, pointer, pointer)
-        library.host_run.argtypes = (pointer, code, pointer, pointer, size, size, size)
-        self._library = library
+        # Declaring argument types would double the cost of a call. A Python int goes as a C int.
+        library.host_size.restype = ctypes.c_size_t
+        self._library, self._host_run = library, library.host_run
         self._parameters = model.pack_parameters(_aligned(model.storage.parameter_bytes))
         self._threads = threads
         self._pool: ThreadPoolExecutor | None = None
         self._updates_a_step = sum(layer.size for layer in program.layers)
         self._outputs = int(np.prod(self.output_shape))
-        self._state_memory: list[np.ndarray] = []
-        self._idle_states: list[int] = []  # `run` borrows them, so callers may share an engine
+        self._idle_states: list[object] = []  # `run` borrows them, so threads may share an engine
         self._stream = self._new_state()
         self._frame = np.empty(self.input_shape, np.float32)
         self._result = np.empty(self.output_shape, np.float32)
-        self._step_arguments = (self._stream, _FLOAT32, *map(_address, (self._frame, self._result)))
+        self._step_arguments = (self._stream, _FLOAT32, *map(_pointer, (self._frame, self._result)))
 
     def run(self, x: ArrayLike) -> np.ndarray:
+        # One small window takes microseconds, so the usual case comes first and in few steps.
+        if type(x) is np.ndarray and not self._closed and (kind := _KINDS.get(x.dtype)):
+            shape, flags = x.shape, x.flags
+            if shape[2:] == self.input_shape and flags.c_contiguous and flags.aligned and x.size:
+                output = np.empty(shape[:2] + self.output_shape, np.float32)
+                if shape[0] == 1:
+                    self._work(kind, ((x, output),))
+                else:
+                    self._run_windows(kind, x, output)
+                return output
         windows = self._checked(x, ("batch", "time"))
         output = np.empty(windows.shape[:2] + self.output_shape, np.float32)
         if not windows.size:
             return output
-        kind = _KINDS.get(windows.dtype)
-        if kind is not None and (flags := windows.flags).c_contiguous and flags.aligned:
-            self._run_windows(kind, windows, output)
+        if windows.dtype in _KINDS and windows.flags.c_contiguous and windows.flags.aligned:
+            self._run_windows(_KINDS[windows.dtype], windows, output)
             return output
         length = max(self._threads, self._windows_a_call(windows))
         for start in range(0, len(windows), length):
@@ -90,65 +97,58 @@ class NativeEngine(Engine):
 
     def _step(self, frame: np.ndarray) -> np.ndarray:
         output = np.empty(self._outputs, self._program.dtype)
-        if self._library.host_step(self._stream, _RAW, _address(frame), _address(output)):
+        if self._library.host_step(self._stream, _RAW, _pointer(frame), _pointer(output)):
             self._refuse(frame[np.newaxis])
         return output
 
     def _reset(self) -> None:
-        self._library.host_reset(self._stream, _address(self._parameters))
+        self._library.host_reset(self._stream, _pointer(self._parameters))
 
     def _release(self) -> None:
         if self._pool:
             self._pool.shutdown()
 
-    def _new_state(self) -> int:
+    def _new_state(self) -> object:
         memory = _aligned(self._library.host_size())
-        self._state_memory.append(memory)
-        self._library.host_reset(_address(memory), _address(self._parameters))
-        return _address(memory)
+        self._library.host_reset(_pointer(memory), _pointer(self._parameters))
+        return _pointer(memory)
 
     def _windows_a_call(self, x: np.ndarray) -> int:
         return max(1, _UPDATES_A_CALL // (self._updates_a_step * x.shape[1]))
 
     def _run_windows(self, kind: int, x: np.ndarray, output: np.ndarray) -> None:
-        if len(x) == 1:
-            self._work(kind, x, output, (0,), 1)
-            return
         length, threads = self._windows_a_call(x), min(self._threads, len(x))
         if threads > 1:  # several shares a thread, as windows differ in their work
             length = min(length, -(-len(x) // (8 * threads)))
-        starts = iter(range(0, len(x), length))
+        parts = [slice(start, start + length) for start in range(0, len(x), length)]
+        shares = iter([(x[part], output[part]) for part in parts])
         if threads == 1:
-            self._work(kind, x, output, starts, length)
+            self._work(kind, shares)
             return
         if self._pool is None:
             from concurrent.futures import ThreadPoolExecutor
 
             self._pool = ThreadPoolExecutor(self._threads - 1, "neurodec")
-        job = (kind, x, output, starts, length)
-        others = [self._pool.submit(self._work, *job) for _ in range(threads - 1)]
+        others = [self._pool.submit(self._work, kind, shares) for _ in range(threads - 1)]
         try:
-            self._work(*job)
+            self._work(kind, shares)
         finally:
-            for _ in starts:  # after an error or Ctrl-C, leave the others nothing to take
+            for _ in shares:  # after an error or Ctrl-C, leave the others nothing to take
                 pass
             for other in others:
                 other.result()
 
-    def _work(
-        self, kind: int, x: np.ndarray, output: np.ndarray, starts: Iterable[int], length: int
-    ) -> None:
-        """Take shares of windows from `starts`, which the threads have in common."""
+    def _work(self, kind: int, shares: Iterable[tuple[np.ndarray, np.ndarray]]) -> None:
+        """Take windows, and the place for their output, from what the threads have in common."""
         try:
             state = self._idle_states.pop()
         except IndexError:
             state = self._new_state()
-        source, destination, (batch, steps) = _address(x), _address(output), x.shape[:2]
         try:
-            for start in starts:
-                end = min(start + length, batch)
-                if self._library.host_run(state, kind, source, destination, start, end, steps):
-                    self._refuse(x[start:end])
+            for x, output in shares:
+                steps = ctypes.c_size_t(x.shape[1])
+                if self._host_run(state, kind, _pointer(x), _pointer(output), len(x), steps):
+                    self._refuse(x)
         finally:
             self._idle_states.append(state)
 

@@ -28,7 +28,8 @@ ND_INLINE neurodec_value encode(float real, int *bad)
 {
 #if NEURODEC_FIXED_POINT
     if (NEURODEC_INPUT_SCALE == 1) { /* spikes or counts, which need no rounding */
-        const neurodec_value count = (neurodec_value)(__builtin_fabsf(real) <= INPUT_LIMIT ? real : 0);
+        const int within = __builtin_fabsf(real) <= INPUT_LIMIT;
+        const neurodec_value count = (neurodec_value)(within ? real : 0);
         *bad |= (float)count != real;
         return count;
     }
@@ -55,7 +56,10 @@ ND_INLINE void decode(float *restrict real, const neurodec_value *restrict raw, 
     }
 }
 
-ND_INLINE int converted(int kind) { return kind != RAW && (kind != FLOAT32 || NEURODEC_FIXED_POINT); }
+ND_INLINE int converted(int kind)
+{
+    return kind != RAW && (kind != FLOAT32 || NEURODEC_FIXED_POINT);
+}
 
 /* Take steps, from the frame `first` of `input` and `output`: up to FRAMES, if converted. */
 static int host_advance(host *restrict h, int kind, const void *restrict input,
@@ -102,14 +106,12 @@ EXPORT int host_step(host *h, int kind, const void *input, void *output)
     return status;
 }
 
-/* Run the windows from `first` up to `last`. */
-EXPORT int host_run(host *h, int kind, const void *input, void *output, size_t first, size_t last,
-                    size_t steps)
+EXPORT int host_run(host *h, int kind, const void *input, void *output, int windows, size_t steps)
 {
     const unsigned mode = nd_flush_denormals();
     const size_t most = converted(kind) ? FRAMES : steps;
     int status = NEURODEC_OK;
-    for (size_t window = first; window < last && status == NEURODEC_OK; window++) {
+    for (size_t window = 0; window < (size_t)windows && status == NEURODEC_OK; window++) {
         neurodec_reset(&h->state);
         for (size_t step = 0; step < steps && status == NEURODEC_OK; step += most) {
             const size_t frames = steps - step < most ? steps - step : most;
