@@ -29,7 +29,7 @@ PEERS = ("onnx", "snnTorch", "Norse", "Lava")
 def peer_runners(
     case: Case, batch: int, peers: list[str], threads: int, stack: ExitStack
 ) -> dict[str, Runner]:
-    runners = {}
+    runners: dict[str, Runner] = {}
     if "onnx" in peers:
         runners |= {f"onnx {k}": v for k, v in onnx_runtime(case.program, batch, threads).items()}
     runners |= {name: torch_peer(case.program, name) for name in PEERS[1:3] if name in peers}

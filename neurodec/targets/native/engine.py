@@ -1,7 +1,7 @@
 """Runs the generated C through ctypes, with threads over windows."""
 
 import ctypes
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, NoReturn
 
@@ -21,7 +21,7 @@ _RAW, _FLOAT32 = 0, 1
 _KINDS = {np.dtype(np.float32): 1, np.dtype(np.uint8): 2, np.dtype(bool): 2, np.dtype(float): 3}
 # Neuron updates in one call: enough to hide the call, and few enough for Ctrl-C to be prompt.
 _UPDATES_A_CALL = 1 << 24
-_view = (ctypes.c_char * 0).from_buffer
+_view: Callable[..., object] = (ctypes.c_char * 0).from_buffer
 
 
 def _aligned(size: int) -> np.ndarray:
