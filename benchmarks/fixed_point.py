@@ -7,12 +7,11 @@ not in the public data folder, so those run on simulated spikes: their agreement
 """
 
 import logging
-import os
 import time
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 import numpy as np
+from common import DATA
 
 import neurodec
 from neurodec.compiler.program import Program, Synapses, uniform
@@ -22,7 +21,6 @@ from neurodec.targets.fixed_point import measure_loss, to_fixed_point
 from neurodec.targets.reference import ReferenceEngine
 from neurodec.targets.verify import verify
 
-DATA = Path(os.environ.get("NEURODEC_DATA", Path(__file__).parents[2] / "shared" / "data"))
 TARGETS = ("native", "lava", "cortex-m4")
 
 

@@ -79,6 +79,8 @@ def command(
       neurodec stream decoder.nir --source session.npz
       neurodec stream decoder.nir --filters units.filters.npz --source - --dtype int16
     """
+    from threadpoolctl import threadpool_limits
+
     from neurodec.streaming import sources
     from neurodec.streaming.chain import Chain
     from neurodec.streaming.fronts import open_front
@@ -107,6 +109,7 @@ def command(
         return module.open_engine(program, Options(target, step_s=network.step_s))
 
     with ExitStack() as stack:
+        stack.enter_context(threadpool_limits(1))  # once, rather than around each product
         chain = Chain(network, front, open_engine, interval, smoothing, threshold)
         stack.enter_context(closing(chain))
         if data is not None:
@@ -119,7 +122,9 @@ def command(
                 f"Reading {front.channel_count} {what} of {frame.name} at {front.fs:g} Hz "
                 f"from {connection.name}."
             )
-            chunks = sources.receive(connection, frame, front.fs, max_delay)
+            chunks = sources.receive(
+                connection, frame, front.fs, max_delay, chain.samples_until_due
+            )
         Session(chain, max_delay, lossless=fast).run(chunks)
 
 

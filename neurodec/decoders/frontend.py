@@ -133,7 +133,7 @@ class UnitStream:
 
     def reset(self) -> None:
         self._steps_done = 0
-        self._waiting = np.zeros((2, 0), np.int64)  # the step and the input of each discharge
+        self._waiting = np.zeros(0, np.int64)  # step * inputs + input, for each discharge
 
     def push(self, samples: ArrayLike, units: ArrayLike, settled: int) -> np.ndarray:
         """The frames (steps, inputs) of the steps that are now complete.
@@ -152,13 +152,12 @@ class UnitStream:
                 "A discharge came after its step was settled. Settle a sample only once "
                 "every discharge before it has been given."
             )
-        inputs = self._input_of[units]
-        steps, inputs = np.hstack([self._waiting, np.stack([steps, inputs])[:, inputs >= 0]])
-        first = self._steps_done
+        inputs, width, first = self._input_of[units], len(self.units.order), self._steps_done
+        cells = np.concatenate([self._waiting, (steps * width + inputs)[inputs >= 0]])
         self._steps_done = max(first, int(self.units.clock.step_of(settled)))
-        self._waiting = np.stack([steps, inputs])[:, steps >= self._steps_done]
-        step_count = self._steps_done - first
-        return count_discharges(steps - first, inputs, step_count, len(self.units.order))
+        later = cells >= self._steps_done * width
+        self._waiting = cells[later]
+        return count_discharges(cells[~later] - first * width, self._steps_done - first, width)
 
 
 def read_frontend(network: "Network") -> tuple[FrontEnd | None, int]:

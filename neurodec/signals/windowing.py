@@ -46,14 +46,17 @@ def narrowed(counts: np.ndarray) -> np.ndarray:
     return counts.astype(np.uint8 if largest < 1 << 8 else np.int32, copy=False)
 
 
-def count_discharges(
-    steps: np.ndarray, units: np.ndarray, step_count: int, unit_count: int
-) -> np.ndarray:
-    """(steps, units) of counts: a second discharge in a step makes a 2, and is never dropped."""
-    inside = steps < step_count
-    cells, counts = np.unique(steps[inside] * unit_count + units[inside], return_counts=True)
+def count_discharges(cells: np.ndarray, step_count: int, unit_count: int) -> np.ndarray:
+    """(steps, units) of counts, from the `step * unit_count + unit` of each discharge.
+
+    A second discharge in a step makes a 2, and is never dropped.
+    """
+    size = step_count * unit_count
+    if size <= 1 << 16:  # the few steps of a stream, where sorting would cost the most
+        return narrowed(np.bincount(cells, minlength=size)).reshape(step_count, unit_count)
+    cells, counts = np.unique(cells, return_counts=True)
     counts = narrowed(counts)
-    frames = np.zeros(step_count * unit_count, counts.dtype)
+    frames = np.zeros(size, counts.dtype)
     frames[cells] = counts
     return frames.reshape(step_count, unit_count)
 

@@ -89,6 +89,9 @@ class Chain:
         self._clean = 0  # the samples since the gap
         self._due = self.front.samples_needed(self.front.window_steps)
 
+    def samples_until_due(self) -> int:
+        return self._due - self._clean
+
     def close(self) -> None:
         self._engine.close()
 

@@ -145,40 +145,51 @@ def connect(source: str) -> Connection:
     return Connection(source, peer.fileno(), peer.recv, peer.close)
 
 
-def receive(connection: Connection, frame: FrameFormat, fs: float, stall_s: float) -> Source:
+def receive(
+    connection: Connection,
+    frame: FrameFormat,
+    fs: float,
+    stall_s: float,
+    wanted: Callable[[], int] = lambda: 1,
+) -> Source:
     """The whole frames of `connection`, until it closes.
+
+    They are held until `wanted()` have come, as each chunk has a cost whatever its length.
 
     Frames carry no time. Those that leave nothing waiting have just come. Those of a backlog are
     dated by the sampling rate, from when there last was none.
     """
     # One byte over, so that a sender's block never fills a read exactly and looks like a backlog.
-    size = 1 + min(_LARGEST_READ_BYTES, frame.size * max(1, round(_LONGEST_CHUNK_S * fs)))
-    rest, count, stalled = b"", 0, False
+    longest = max(1, round(_LONGEST_CHUNK_S * fs))
+    size = 1 + min(_LARGEST_READ_BYTES, frame.size * longest)
+    rest, received, stalled, arrival = b"", 0, False, 0.0
     origin = None  # when the first frame would have come, had there been no pause since
     while True:
-        if not connection.is_ready(stall_s):
+        count = received // frame.size
+        data = _read(connection, size, count / fs) if connection.is_ready(stall_s) else None
+        if data:
+            now, stalled = time.perf_counter(), False
+            if origin is None and data.startswith(_FILE_SIGNATURES):
+                raise NeurodecError(
+                    f"A data file came on {connection.name}, and raw frames have no header. "
+                    "Give the file's path as --source."
+                )
+            rest, received = rest + data, received + len(data)
+            count = received // frame.size
+            if origin is None or len(data) < size:
+                origin = now - count / fs
+            arrival = min(now, origin + count / fs)
+        whole = len(rest) // frame.size
+        if whole and (not data or whole >= min(wanted(), longest)):
+            frames, rest = rest[: whole * frame.size], rest[whole * frame.size :]
+            yield Chunk(frame.unpack(frames), arrival)
+        if data is None:
             if not stalled:
                 stalled = True
                 note(_stall_message(connection.name, count / fs, stall_s, len(rest), frame))
             yield None
-            continue
-        data = _read(connection, size, count / fs)
-        if not data:
+        elif not data:
             break
-        now, stalled = time.perf_counter(), False
-        if origin is None and data.startswith(_FILE_SIGNATURES):
-            raise NeurodecError(
-                f"A data file came on {connection.name}, and raw frames have no header. "
-                "Give the file's path as --source."
-            )
-        rest += data
-        whole = len(rest) // frame.size
-        count += whole
-        if origin is None or len(data) < size:
-            origin = now - count / fs
-        if whole:
-            frames, rest = rest[: whole * frame.size], rest[whole * frame.size :]
-            yield Chunk(frame.unpack(frames), min(now, origin + count / fs))
     note(f"The source, {connection.name}, closed after {count / fs:.3f} s of signal.")
     if rest:
         note(
