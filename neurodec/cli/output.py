@@ -28,4 +28,9 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None
     for row in rows:
         table.add_row(*(Text(printable(cell)) for cell in row))
     console = Console()
-    (console if console.is_terminal else Console(width=400)).print(table)
+    if console.is_terminal:
+        console.print(table)
+        return
+    with (wide := Console(width=400)).capture() as text:
+        wide.print(table)
+    print("\n".join(line.rstrip() for line in text.get().splitlines()))

@@ -1,5 +1,7 @@
 """The loop of `neurodec stream`: from a source, through the chain, to standard output."""
 
+import ctypes
+import sys
 import time
 from collections import Counter
 
@@ -11,12 +13,19 @@ from neurodec.streaming.sources import Chunk, Source
 from neurodec.streaming.view import View, live_view
 
 _SECONDS_BETWEEN_NOTES = 5.0
+_SIGNAL_S_BETWEEN_TRIMS = 30
 _REMEDIES = {
     "late samples": "Samples have waited over {:g} s for their turn, so their decisions are "
     "dropped. If this lasts, raise --interval or use a faster --target.",
     "slow consumer": "A slow consumer has left decisions unread for {:g} s, so new ones are "
     "dropped until it catches up. To wait for it instead, add --fast.",
 }
+
+
+def _trim_heap() -> None:
+    """Hand back the holes that arrays of ever different sizes leave in glibc's heap."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(ctypes.c_size_t(0))
 
 
 class Session:
@@ -28,6 +37,7 @@ class Session:
         self._dropped: Counter[str] = Counter()
         self._noted_at: dict[str, float] = {}
         self._trouble: str | None = None
+        self._trimmed_at = 0
 
     def run(self, source: Source) -> None:
         ending = "Finished"
@@ -36,6 +46,7 @@ class Session:
             with live_view(self._chain) as view:
                 for chunk in source:
                     self._handle(chunk, sink, view)
+                    self._tidy()
         except KeyboardInterrupt:
             ending = "Stopped"
         except ConsumerGone:
@@ -75,6 +86,12 @@ class Session:
             sink.check_consumer()
         if view:
             view.show(decisions, self._trouble)
+
+    def _tidy(self) -> None:
+        seen = self._chain.sample_count
+        if seen - self._trimmed_at > _SIGNAL_S_BETWEEN_TRIMS * self._chain.front.fs:
+            self._trimmed_at = seen
+            _trim_heap()
 
     def _is_late(self, arrival: float) -> bool:
         return not self._lossless and time.perf_counter() - arrival > self._max_delay_s
