@@ -10,6 +10,8 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
 from itertools import cycle, pairwise
@@ -48,8 +50,6 @@ def compare(title: str, jobs: dict[str, tuple[NativeEngine, np.ndarray]]) -> Non
 
 def engine_figures(case: Case) -> None:
     engine, x = NativeEngine(case.program), case.windows(2560)
-    two = NativeEngine(case.program, threads=2)
-    compare("256 windows", {"two threads": (two, x[:256]), "one": (engine, x[:256])})
     compare("Windows", {"256": (engine, x[:256]), "2,560": (engine, x)})
     long = x.reshape(1, -1, 100)
     compare("Steps", {"50,000": (engine, long[:, :50_000]), "500,000": (engine, long[:, :500_000])})
@@ -70,6 +70,31 @@ def engine_figures(case: Case) -> None:
     frames = cycle(x[0]).__next__
     step = median_times({"step": lambda: [engine.step(frames()) for _ in range(100)]})["step"]
     print(f"engine.step from Python: {duration(step / 100)}")
+
+
+def threads(case: Case) -> None:
+    """Beside a NumPy job as long, which shows whether the machine has a second core to give."""
+    one, two = NativeEngine(case.program), NativeEngine(case.program, threads=2)
+    with ThreadPoolExecutor(1) as pool:
+
+        def halves(angles: np.ndarray) -> None:
+            other = pool.submit(np.sin, angles[0])
+            np.sin(angles[1])
+            other.result()
+
+        for count in (256, 2560):
+            x, angles = case.windows(count), np.random.default_rng(0).random((2, 1000 * count))
+            calls: dict[str, Callable[[], object]] = {
+                "one": partial(one.run, x),
+                "two": partial(two.run, x),
+                "serial": partial(np.sin, angles),
+                "parallel": partial(halves, angles),
+            }
+            times = median_times(calls, rounds=15)
+            print(
+                f"Two threads, {count:,} windows: {times['one'] / times['two']:.2f}x; "
+                f"NumPy's sine {times['serial'] / times['parallel']:.2f}x"
+            )
 
 
 def limit(case: Case) -> None:
@@ -138,6 +163,7 @@ def command_figures(folder: Path) -> None:
 
 def main() -> None:
     case = dense()
+    threads(case)
     engine_figures(case)
     limit(case)
     with tempfile.TemporaryDirectory() as folder:

@@ -136,7 +136,8 @@ class NativeEngine(Engine):
             for _ in shares:  # after an error or Ctrl-C, leave the others nothing to take
                 pass
             for other in others:
-                other.result()
+                if not other.cancel():  # one that has not even woken is not waited for
+                    other.result()
 
     def _work(self, kind: int, shares: Iterable[tuple[np.ndarray, np.ndarray]]) -> None:
         """Take windows, and the place for their output, from what the threads have in common."""
