@@ -18,6 +18,8 @@ LAVA_VERSION = "0.10.0"
 FOLDER = Path(__file__).with_name("folder")  # the files that every compiled network carries
 
 _INSTALL_DEADLINE_S = 900
+# pip 23 holds a wheel against the running Python, whatever --python-version says.
+_PIP_INSTALL = ("install", "--ignore-requires-python")
 _IMPORT_CHECK = (
     "import sys; sys.path[:0] = sys.argv[1:]; import lava_fixes, host, lava.proc.lif.models"
 )
@@ -77,14 +79,14 @@ def install() -> bool:
 def _installer() -> list[str]:
     """An install command: this Python's pip, the wheel of it that ensurepip holds, uv, any pip."""
     if find_spec("pip"):
-        return [sys.executable, "-m", "pip", "install"]
+        return [sys.executable, "-m", "pip", *_PIP_INSTALL]
     if (ensurepip := find_spec("ensurepip")) and ensurepip.origin:
         for wheel in Path(ensurepip.origin).with_name("_bundled").glob("pip-*.whl"):
-            return [sys.executable, str(wheel / "pip"), "install"]
+            return [sys.executable, str(wheel / "pip"), *_PIP_INSTALL]
     if uv := shutil.which("uv"):
         return [uv, "pip", "install", "--python", sys.executable]
     if pip := shutil.which("pip3") or shutil.which("pip"):
-        return [pip, "install"]
+        return [pip, *_PIP_INSTALL]
     raise NeurodecError("Installing Lava needs pip or uv, and neither is here. Install one.")
 
 
