@@ -288,17 +288,19 @@ ND_INLINE nd_vector nd_wrap(nd_vector current)
     return nd_choose(high, current - turn, nd_choose(low, current + turn, current));
 }
 
-/* Add `input` to the current at `held`, and return it. What stays is already decayed. */
-ND_INLINE nd_vector nd_current(neurodec_value *held, nd_vector input, nd_vector decay)
+/* Its top byte is zero if the current needs no wrapping, so many can be ORed and tested once. */
+ND_INLINE nd_vector nd_excess(nd_vector current) { return current + nd_all(ND_STATE_LIMIT - 1); }
+
+ND_INLINE int nd_overflowed(nd_vector excess)
 {
-    nd_vector current = nd_load(held) + input;
-    const nd_vector excess = (current + nd_all(ND_STATE_LIMIT - 1)) & 0xff000000u;
-    if (ND_RARELY(nd_mask_bits(nd_not_zero(excess)))) {
-        current = nd_wrap(current);
-        nd_store(held, nd_decay_any(current, decay));
-    } else {
-        nd_store(held, nd_decay(current, decay));
-    }
+    return nd_mask_bits(nd_not_zero(excess & 0xff000000u)) != 0;
+}
+
+/* Wrap what nd_current returned, and correct what it left at `held`. */
+ND_INLINE nd_vector nd_wrapped_current(neurodec_value *held, nd_vector current, nd_vector decay)
+{
+    current = nd_wrap(current);
+    nd_store(held, nd_decay_any(current, decay));
     return current;
 }
 
@@ -319,15 +321,15 @@ ND_INLINE nd_vector nd_saturate(nd_vector voltage)
 
 ND_INLINE nd_vector nd_decay(nd_vector state, nd_vector decay) { return state * decay; }
 
+#endif
+
 /* Add `input` to the current at `held`, and return it. What stays is already decayed. */
 ND_INLINE nd_vector nd_current(neurodec_value *held, nd_vector input, nd_vector decay)
 {
     const nd_vector current = nd_load(held) + input;
-    nd_store(held, current * decay);
+    nd_store(held, nd_decay(current, decay));
     return current;
 }
-
-#endif
 
 /* In a long silence the state decays into denormal numbers, which are slow on x86. */
 #if defined(__SSE2__) && !NEURODEC_FIXED_POINT

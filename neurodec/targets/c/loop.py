@@ -21,7 +21,8 @@ class Loop:
         # Small enough for its sums to stay in registers, once its loop is unrolled.
         self.in_registers = storage.vectorised and self.layout.size <= 128
         self.before: list[str] = []  # statements before the loop
-        self.body: list[str] = []  # those in it, on the vector at element i
+        self.first: list[str] = []  # those on a whole block, before the body takes its vectors
+        self.body: list[str] = []  # those on the vector at element i
         self.after: list[str] = []
         self.at_reset: list[str] = []
         self._scratch_used: dict[str, int] = {}
@@ -62,24 +63,24 @@ class Loop:
 
     def statements(self, mask: str = "", events: bool = False, bits: bool = False) -> list[str]:
         """The elements in `mask` are kept as a list of events, as bits, or as both."""
+        if events or bits:
+            vectors = self.over_block([*self.body, f"bits |= nd_mask_bits({mask}) << lane;"])
+            return self.by_blocks([*self.first, "nd_bits bits = 0;", *vectors], events, bits)
+        if self.first:
+            return self.by_blocks([*self.first, *self.over_block(self.body)], events, bits)
+        opening = f"for (size_t i = 0; i < {self.layout.size}; i += ND_LANES) {{"
+        return [*self.before, opening, *indented(self.body), "}", *self.after]
+
+    def over_block(self, body: list[str]) -> list[str]:
+        """A loop that runs `body` on each vector of the block at element `block`."""
         size = self.layout.size
-        if not events and not bits:
-            opening = f"for (size_t i = 0; i < {size}; i += ND_LANES) {{"
-            return [*self.before, opening, *indented(self.body), "}", *self.after]
-        lanes = [
-            "const size_t i = block + lane;",
-            *([f"if (i >= {size})", "    break;"] if size % 64 and self.storage.vectorised else []),
-            *self.body,
-            f"bits |= nd_mask_bits({mask}) << lane;",
-        ]
-        block = [
-            "nd_bits bits = 0;",
+        end = [f"if (i >= {size})", "    break;"] if size % 64 and self.storage.vectorised else []
+        return [
             "ND_UNROLL",
             "for (size_t lane = 0; lane < ND_BLOCK; lane += ND_LANES) {",
-            *indented(lanes),
+            *indented(["const size_t i = block + lane;", *end, *body]),
             "}",
         ]
-        return self.by_blocks(block, events, bits)
 
     def by_blocks(self, block: list[str], events: bool, bits: bool) -> list[str]:
         """The same, from statements that set the `bits` of the block at element `block`."""

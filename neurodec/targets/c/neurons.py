@@ -3,7 +3,7 @@
 import numpy as np
 
 from neurodec.compiler.program import DECAY_BITS, INPUT_SHIFT, STATE_LIMIT, Neurons
-from neurodec.targets.c.loop import Loop
+from neurodec.targets.c.loop import Loop, indented
 
 _RESET_AFTER_DECAY = {
     "zero_blank": "voltage = nd_choose(over, reset, voltage);",
@@ -63,7 +63,20 @@ def _current(loop: Loop, neurons: Neurons) -> str:
         return f"nd_wrap({total})" if loop.fixed else total
     decay = loop.per_element("current_decay", neurons.current_decay)
     held = loop.state("current", neurons.initial_current, decay)
-    return f"nd_current({held}, {total}, {decay})"
+    current = f"nd_current({held}, {total}, {decay})"
+    if not loop.fixed:
+        return current
+    # One test for overflow serves a whole block: a test for each vector costs a seventh more.
+    kept = "currents[lane / ND_LANES]"
+    loop.first = [
+        "nd_vector currents[ND_BLOCK / ND_LANES], excess = nd_all(0);",
+        *loop.over_block([*loop.body, f"{kept} = {current};", f"excess |= nd_excess({kept});"]),
+        "if (ND_RARELY(nd_overflowed(excess))) {",
+        *indented(loop.over_block([f"{kept} = nd_wrapped_current({held}, {kept}, {decay});"])),
+        "}",
+    ]
+    loop.body.clear()
+    return kept
 
 
 def _decayed_voltage(loop: Loop, neurons: Neurons) -> str:
