@@ -12,7 +12,7 @@ import pytest
 from programs import conv, dense, f32, layer, neurons
 from support import open_engine, random_spikes
 
-from neurodec.compiler.program import Conv, OneToOne, Program
+from neurodec.compiler.program import STATE_LIMIT, Conv, OneToOne, Program
 from neurodec.targets import Options, native
 from neurodec.targets.c import memory_bytes, model, write_sources
 from neurodec.targets.engine import decode, encode
@@ -82,6 +82,27 @@ def test_overflow_is_defined_and_the_references(vectorised, tmp_path):
     ]
     overflowing = replace(program, layers=tuple(layers)).probed()
     assert_c_is_right(overflowing, tmp_path, vectorised, [*SANITIZED, "-march=native"])
+
+
+@pytest.mark.parametrize("emits", ["spikes", "voltage"])
+def test_a_current_wraps_wherever_it_alone_overflows(emits):
+    size = 150  # two whole blocks and part of a third
+    real = neurons(size, alpha=1024, beta=1, threshold=64, emits=emits)
+    arrays = {k: v.astype(np.int32) for k, v in vars(real).items() if isinstance(v, np.ndarray)}
+    synapses = OneToOne(source=0, weight=np.full(size, 128, np.int32))
+    wide = layer("wide", (size,), synapses, dynamics=replace(real, **arrays))
+    program = Program(layers=(layer("input", (size,)), wide), outputs=(1,), precision="fixed")
+    full = STATE_LIMIT // (128 * 64)
+    counts = [full, full + 1, 1 - full, -full, 7 * full + 1, -7 * full - 1]
+    x = np.zeros((len(counts) * size, 3, size), np.float32)
+    x[:, 0] = np.concatenate([count * np.eye(size) for count in counts])
+
+    found = open_engine(program, "native").run(x)
+
+    np.testing.assert_array_equal(found, open_engine(program, "reference").run(x))
+    if emits == "spikes":  # a wrapped current has the other sign
+        fired = found[:, 0].reshape(len(counts), -1).sum(axis=1)
+        assert fired.tolist() == [size, 0, 0, size, size, 0]
 
 
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="the flags are x86's")
