@@ -323,7 +323,8 @@ ND_INLINE nd_vector nd_decay(nd_vector state, nd_vector decay) { return state * 
 
 #endif
 
-/* Add `input` to the current at `held`, and return it. What stays is already decayed. */
+/* Add `input` to the current at `held`, and return it. What stays is already decayed.
+ * In fixed point, both are right only if the result needs no wrapping: see nd_excess. */
 ND_INLINE nd_vector nd_current(neurodec_value *held, nd_vector input, nd_vector decay)
 {
     const nd_vector current = nd_load(held) + input;
