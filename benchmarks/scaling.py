@@ -25,6 +25,7 @@ from speed_networks import Case, dense, dense_program
 from neurodec.targets.events import count_events
 from neurodec.targets.native import NativeEngine
 
+FIXTURES = Path(__file__).parents[1] / "tests" / "fixtures"
 NEURODEC = Path(sys.executable).with_name("neurodec")
 # A child's peak memory starts at its parent's size, so a small process stands between.
 MEASURING = """
@@ -139,6 +140,10 @@ def command_figures(folder: Path) -> None:
     run = ("run", gesture / "gesture.nir", gesture / "test.npz", "-o", out)
     first, *cached = (command(*run)[0] for _ in range(4))
     print(f"neurodec run on 1,344 windows: {duration(first)}, then {duration(min(cached))} cached")
+
+    run = ("run", FIXTURES / "decoder-v1-emg.nir", FIXTURES / "decoder-v1-emg.npz", "-o", out)
+    _, *cached = (command(*run)[0] for _ in range(4))
+    print(f"neurodec run on a raw recording of 3 s: {duration(min(cached))} cached")
 
     write_model(model := folder / "large.nir", (2000, 2500, 2000))
     np.save(data := folder / "x.npy", np.ones((1, 10, 2000), np.uint8))
